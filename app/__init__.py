@@ -1,0 +1,1 @@
+"""Fuse road sensors into traffic state, travel times, OD matrices and alarms."""

@@ -1,0 +1,1 @@
+"""Contracts, registry, configuration, measurements and the loop."""

@@ -1,0 +1,140 @@
+"""The one loop: clean rows in, in any batches; finished intervals out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from roadfuse.core.contracts.sensor import Rows, Sensor
+from roadfuse.core.ledger import Fate, Ledger
+from roadfuse.core.measurements import Columns, Measurements, known_s
+from roadfuse.core.memory import Stateful
+from roadfuse.core.results import Result, Table
+from roadfuse.core.site import Site
+from roadfuse.core.tasks import Task
+from roadfuse.networks.arrays import Array
+
+LEDGER_OPEN_S = 7200  # longer than any trip, so that a sighting's fate is known by then
+
+
+def rows_known_s(table: pd.DataFrame) -> Array:
+    """When each clean row could first have been known."""
+    durations = np.nan_to_num(table["duration_s"].to_numpy(float)) if "duration_s" in table else 0.0
+    return known_s(table["time"].to_numpy(float), durations)
+
+
+def sensors_of(site: Site) -> dict[str, Sensor]:
+    """The sensor plugin of each source."""
+    return {
+        source.name: site.registry.create("sensor", source.sensor, settings=source.model_extra, key=f"sources.{number}")
+        for number, source in enumerate(site.deployment.sources)
+    }
+
+
+class Lane(Stateful):
+    """A task, its clock, and the measurements that wait for it."""
+
+    memory = ("task", "clock_s", "_waiting", "_arrived")
+
+    def __init__(self, task: Task, start_s: float) -> None:
+        self.task, self.clock_s = task, start_s
+        self._waiting = Measurements()
+        self._arrived: list[Measurements] = []
+
+    @property
+    def next_end_s(self) -> float:
+        return self.clock_s + self.task.interval_s
+
+    def add(self, batch: Measurements) -> None:
+        self._arrived.append(batch.apply(lambda each: each[each.known_s > self.clock_s - self.task.patience_s]))
+
+    def step(self) -> list[Result]:
+        if self._arrived:
+            self._waiting = Measurements.join([self._waiting, *self._arrived]).apply(Columns.ordered)
+            self._arrived = []
+        self.clock_s = self.next_end_s
+
+        def cut(columns: Columns) -> int:
+            return int(np.searchsorted(columns.known_s, self.clock_s, side="right"))
+
+        due = self._waiting.apply(lambda each: each[: cut(each)])
+        self._waiting = self._waiting.apply(lambda each: each[cut(each) :])
+        return list(self.task.step(due, self.clock_s))
+
+
+class Loop(Stateful):
+    """`add` rows that hold no repeats, then `advance` to a time up to which they are complete.
+
+    The numbers do not depend on how the rows are ordered or cut into batches, as long as none is late.
+    """
+
+    memory = ("ledger", "lanes")
+
+    def __init__(self, site: Site) -> None:
+        self.site, self.ledger = site, Ledger()
+        self.sensors = sensors_of(site)
+        self.lanes = [Lane(task, site.start_s) for task in self._tasks()]
+
+    @property
+    def tables(self) -> list[Table]:
+        return [table for lane in self.lanes for table in lane.task.tables]
+
+    @property
+    def clock_s(self) -> float:
+        """The end of the latest interval closed."""
+        return max(lane.clock_s for lane in self.lanes)
+
+    def add(self, source: str, table: pd.DataFrame) -> None:
+        """Take a source's clean rows, with devices as pseudonyms."""
+        sensor, known = self.sensors[source], rows_known_s(table)
+        ids = [table[column.name].to_numpy(object) for column in sensor.columns if column.type == "sensor"]
+        rows = self.ledger.open(source, ids[0] if ids else np.full(len(table), "", object), known)
+        keep = np.ones(len(table), bool)
+        for unwanted, fate, reason in self._exclusions(source, ids, known):
+            self.ledger.set_aside(rows[unwanted], fate, reason)
+            keep &= ~unwanted
+        if not keep.any():
+            return
+        batch = sensor.measure(Rows(table[keep], rows[keep], list(self.sensors).index(source), self.site, self.ledger))
+        measured = np.concatenate([columns.row for columns in batch])
+        self.ledger.set_aside(rows[keep & ~np.isin(rows, measured)], Fate.MISSING, "the row holds no value")
+        for lane in self.lanes:
+            lane.add(batch)
+
+    def advance(self, until_s: float) -> Iterator[Result]:
+        """Close every interval that ends by `until_s`."""
+        while (lane := min(self.lanes, key=lambda lane: lane.next_end_s)).next_end_s <= until_s:
+            yield from lane.step()
+        self.ledger.close(self.clock_s - LEDGER_OPEN_S)
+
+    def finish(self, end_s: float) -> Iterator[Result]:
+        """Close every interval that starts before `end_s`, and yield what was waiting for later measurements."""
+        yield from self.advance(end_s)
+        for lane in self.lanes:
+            if lane.clock_s < end_s:
+                yield from lane.step()
+            yield from lane.task.finish()
+
+    def _exclusions(self, source: str, ids: list[Array], known: Array) -> Iterator[tuple[Array, Fate, str]]:
+        deployment = self.site.deployment
+        yield np.full(len(known), source in deployment.without), Fate.WITHHELD, "the source is withheld"
+        for column in map(pd.Index, ids):
+            yield column.isin(deployment.without), Fate.WITHHELD, "the sensor is withheld"
+            yield ~column.isin(self.site.sensor_ids), Fate.UNKNOWN_SENSOR, "not in the table of sensors"
+        yield known <= self.site.start_s, Fate.OUTSIDE, "before the start"
+        if deployment.end:
+            yield known > deployment.seconds(deployment.end), Fate.OUTSIDE, "after the end"
+        oldest_s = min(lane.clock_s - lane.task.patience_s for lane in self.lanes)
+        yield known <= oldest_s, Fate.LATE, "its interval had left the filter's window"
+
+    def _tasks(self) -> Iterator[Task]:
+        if self.site.deployment.state:
+            from roadfuse.core.state.task import StateTask
+
+            yield StateTask(self.site, self.ledger)
+        if self.site.deployment.od:
+            from roadfuse.core.od.task import ODTask
+
+            yield ODTask(self.site, self.ledger)

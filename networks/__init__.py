@@ -1,0 +1,1 @@
+"""Road graphs, cells, routes, path sets and map matching."""
