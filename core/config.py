@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from roadfuse.core.files import FileConfig
 from roadfuse.core.od_config import ODConfig
+from roadfuse.core.serve_config import ServeConfig
 from roadfuse.core.settings import Settings
 from roadfuse.core.state_config import StateConfig
 from roadfuse.networks.errors import suggestion
@@ -84,6 +85,8 @@ class Deployment(Settings):
     """Present: estimate the traffic state."""
     od: ODConfig | None = None
     """Present: estimate OD flows."""
+    serve: ServeConfig = ServeConfig()
+    """Live operation."""
     plugins: dict[str, dict[str, dict[str, Any]]] = Field(default_factory=dict)
     """Settings of plugins by kind and name, such as `[plugins.filter.enkf]`."""
 
