@@ -26,7 +26,8 @@ def describe(registry: Registry) -> Iterator[str]:
             for key, field in plugin.Settings.model_fields.items():
                 default = None if field.is_required() else field.get_default(call_default_factory=True)
                 value = "" if default is None else f" = {json.dumps(to_jsonable_python(default))}"
-                yield f"      {key}{' (required)' if field.is_required() else value}  {_first_paragraph(field.description)}"
+                value = " (required)" if field.is_required() else value
+                yield f"      {key}{value}  {_first_paragraph(field.description)}"
         yield ""
 
 

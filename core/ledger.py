@@ -25,6 +25,7 @@ class Fate(StrEnum):
     OUTLIER = "outlier"
     FAULTY_SENSOR = "faulty sensor"
     UNKNOWN_SENSOR = "unknown sensor"
+    PURGED = "purged"
 
 
 _USED, _UNDECIDED = 0, 1

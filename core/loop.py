@@ -82,6 +82,10 @@ class Loop(Stateful):
         return [table for lane in self.lanes for table in lane.task.tables]
 
     @property
+    def notes(self) -> list[str]:
+        return [note for lane in self.lanes for note in lane.task.notes]
+
+    @property
     def clock_s(self) -> float:
         """The end of the latest interval closed."""
         return max(lane.clock_s for lane in self.lanes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.memory import Stateful
@@ -16,6 +16,7 @@ class Task(Stateful, ABC):
     interval_s: float
     patience_s: float
     tables: tuple[Table, ...]
+    notes: Sequence[str] = ()  # what it had to assume, for warnings and the report
 
     @abstractmethod
     def step(self, batch: Measurements, end_s: float) -> Iterable[Result]:

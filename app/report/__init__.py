@@ -1,0 +1,49 @@
+"""The report: one page, made of sections, that needs no network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from importlib import import_module, resources
+from typing import Any
+
+from jinja2 import Environment, FunctionLoader, StrictUndefined
+from markupsafe import Markup
+
+from roadfuse.db.store import Store
+from roadfuse.report.blocks import Section
+from roadfuse.report.data import ReportData
+
+# In the page's order: "module:function" in this package. Each takes `ReportData` and gives a `Section`, or None.
+SECTIONS = (
+    "inputs:notes",
+    "inputs:ledger",
+)
+
+
+def render(store: Store, run_id: str) -> str:
+    data = ReportData(store, run_id)
+    scripts = [Markup(script(name)) for name in ("plotly.js", "draw.js")]
+    return template("report.html.jinja", data=data, sections=sections(data), scripts=scripts)
+
+
+def sections(data: ReportData, names: Iterable[str] = SECTIONS) -> list[Section]:
+    makers = (getattr(import_module(f"{__name__}.{module}"), name) for module, name in (n.split(":") for n in names))
+    return [section for make in makers if (section := make(data))]
+
+
+def template(name: str, **values: Any) -> str:
+    environment = Environment(
+        loader=FunctionLoader(asset), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment.get_template(name).render(**values)
+
+
+def asset(name: str) -> str:
+    return (resources.files(__name__) / "assets" / name).read_text("utf-8")
+
+
+def script(name: str) -> str:
+    if name == "plotly.js":
+        return (resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    return asset(name)
