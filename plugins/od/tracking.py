@@ -1,0 +1,179 @@
+"""The default OD estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+from scipy import linalg, sparse
+
+from roadfuse.core import settings
+from roadfuse.core.contracts.od import Estimate, ODEstimator, Window
+from roadfuse.core.od.layout import Layout, on_simplex
+from roadfuse.core.site import Site
+from roadfuse.networks.arrays import Array, kernel
+from roadfuse.plugins.od.tracking_belief import Belief, Evidence
+from roadfuse.plugins.od.tracking_counts import Counts, hits
+from roadfuse.plugins.od.tracking_fleet import Fleet, Matrix, indicator
+
+FLOOR = 0.01  # of its origin's mean pair: the weight of a pair that history lacks
+LEAST_COUNT_VARIANCE = 0.3  # vehicles^2: a vehicle on the edge of a period may fall on either side
+FIRST_MISCOUNT, MISCOUNT_RANGE = 0.05, (0.005, 100.0)  # a count's own variance, per vehicle expected
+LEAST_VARIANCE = 0.01  # trips^2
+RECENT_S = 600.0  # a forecast carries on the demand of about this long
+DEMAND_DRIFT = 0.3  # of an origin's log demand, per square root of an hour
+CHUNK = 2000  # rows of a dense product held at once
+
+
+@dataclass(frozen=True)
+class Surprise:
+    """How the counts differ from what was expected: `hits` by cell, and the counts' `response` to the belief."""
+
+    counts: Counts
+    hits: Matrix
+    expected: Array
+    response: Array
+    factor: Array  # the lower Cholesky factor of their covariance
+    residual: Array
+
+
+class Tracking(ODEstimator):
+    """Takes each tracked device's trip as known, learns each origin's split, and fits the rest to all the counts.
+
+    With x the trips and y the counts, both sums over the same vehicles, x = E x + cov(x, y) cov(y)^-1 (y - E y).
+    The moments follow from the split, the route shares and the travel times, and the split is itself uncertain.
+    """
+
+    class Settings(settings.Settings):
+        split_drift: float = Field(0.15, ge=0.001, le=2)
+        """How fast a pair's share of its origin changes: the standard deviation of its log after an hour."""
+        count_period_s: float = Field(90, ge=10)
+        """Counts on the way are summed over this. Shorter is a little more accurate, and slower."""
+
+    memory = ("belief", "_miscount")
+
+    def __init__(self, settings: Any, site: Site, layout: Layout) -> None:
+        super().__init__(settings, site, layout)
+        self.belief = Belief(layout, len(site.sensor_ids), settings.split_drift)
+        self._miscount = np.full(len(site.sensor_ids), FIRST_MISCOUNT)
+
+    def estimate(self, window: Window) -> Estimate:
+        belief, historic, pairs = self.belief, window.historic, len(self.layout.pairs)
+        base = np.ones((len(window.entries.vehicles), pairs)) if historic is None else historic
+        fleet = Fleet(window, self._weights(base), belief.mean[belief.levels])
+        whole, leaving = (self._devices(fleet, time_s) for time_s in (np.inf, window.start_s + window.interval_s))
+        if surprise := self._surprise(fleet):
+            # With the newest counts first, the last rows are what the oldest add to all those that stay.
+            both = np.column_stack([surprise.residual, surprise.response])
+            white = linalg.solve_triangular(surprise.factor, both, lower=True, check_finite=False)
+            oldest = white[len(white) - surprise.counts.leaving :]
+            whole += Evidence(white[:, 0] @ white[:, 1:], white[:, 1:].T @ white[:, 1:])
+            leaving += Evidence(oldest[:, 0] @ oldest[:, 1:], oldest[:, 1:].T @ oldest[:, 1:])
+        step, root = belief.update(
+            whole, leaving, None if historic is None else historic.any(axis=0), window.interval_s
+        )
+        trips, variance = self._trips(fleet, surprise, step, root)
+        coming, doubt = self._forecast(fleet, base)
+        sd = np.sqrt(np.maximum(np.vstack([variance, doubt]), LEAST_VARIANCE))
+        return Estimate(window.end_s - window.revisable * window.interval_s, np.vstack([trips, coming]), sd)
+
+    def _weights(self, base: Array) -> Array:
+        layout = self.layout
+        mean = layout.by_origin(base) / np.bincount(layout.origin_of_pair)
+        floored = np.maximum(base, FLOOR * mean[:, layout.origin_of_pair] + 1e-9)
+        return np.asarray(floored * np.exp(self.belief.mean[self.belief.pairs]))
+
+    def _devices(self, fleet: Fleet, first_before_s: float) -> Evidence:
+        gradient, information = fleet.device_evidence(self.site.start_s, first_before_s)
+        others = 0, len(self.belief.mean) - len(gradient)
+        return Evidence(np.pad(gradient, others), np.pad(information, others))
+
+    def _surprise(self, fleet: Fleet) -> Surprise | None:
+        sensors, start_s = len(self._miscount), self.site.start_s
+        counts = Counts.of(fleet.window, self.settings.count_period_s, sensors, start_s)
+        if not len(counts.sensor):
+            return None
+        by_cell, covariance = hits(fleet, counts, start_s)
+        expected = fleet.groups.trips @ by_cell
+        covariance += np.diag(LEAST_COUNT_VARIANCE + self._miscount[counts.sensor] * (expected + 1))
+        by_bias = indicator(counts.sensor, sensors, expected)
+        response = sparse.hstack([fleet.response(by_cell), by_bias]).toarray()
+        residual = counts.vehicles - expected - by_bias @ self.belief.mean[self.belief.biases]
+        factor = linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
+        return Surprise(counts, by_cell, expected, response, factor, residual)
+
+    def _trips(self, fleet: Fleet, surprise: Surprise | None, step: Array, root: Array) -> tuple[Array, Array]:
+        """The mean and variance by revisable interval and pair, after the belief's `step`."""
+        window, groups, layout = fleet.window, fleet.groups, self.layout
+        shape = window.revisable, len(layout.pairs)
+        row = groups.interval - (window.intervals - window.revisable)
+        sums = indicator(np.maximum(row, 0) * shape[1] + groups.pair, shape[0] * shape[1], row >= 0)
+        sums.eliminate_zeros()
+        response = fleet.response(sums)
+        response.resize(sums.shape[1], len(step))
+        expected, by_group = groups.trips @ sums, groups.sums @ sums
+        trips, variance = expected + response @ step, expected - groups.closure @ by_group.power(2)
+        if surprise:
+            precision = linalg.lapack.dpotri(surprise.factor, lower=True)[0]
+            precision += np.tril(precision, -1).T
+            pull = precision @ (surprise.residual - surprise.response @ step)
+            self._learn_miscounts(surprise, pull**2, np.diag(precision))
+            shared = groups.covariance(sums, surprise.hits, groups.closure)
+            trips += shared @ pull
+            variance -= _quadratic_forms(shared.indptr, shared.indices, shared.data, precision)
+            response = sparse.hstack([response, -shared], format="csr")
+            root = np.vstack([root, precision @ (surprise.response @ root)])
+        for first in range(0, len(variance), CHUNK):
+            variance[first : first + CHUNK] += ((response[first : first + CHUNK] @ root) ** 2).sum(axis=1)
+
+        sure = (fleet.sure @ sums).reshape(shape)
+        unsure = trips.reshape(shape) - sure
+        for block in layout.blocks:
+            unsure[:, block] = on_simplex(unsure[:, block], np.maximum(unsure[:, block].sum(axis=1), 0))
+        return sure + unsure, variance.reshape(shape)
+
+    def _learn_miscounts(self, surprise: Surprise, squares: Array, expected_squares: Array) -> None:
+        """Move each counter's own variance towards the one that makes the window's counts likeliest."""
+        sensor, weight, sensors = surprise.counts.sensor, surprise.expected + 1, len(self._miscount)
+        seen, due = (np.bincount(sensor, weight * each, sensors) + 1e-9 for each in (squares, expected_squares))
+        trust = np.bincount(sensor, minlength=sensors) / (np.bincount(sensor, minlength=sensors) + 10)
+        self._miscount = np.clip(self._miscount * (seen / due) ** trust, *MISCOUNT_RANGE)
+
+    def _forecast(self, fleet: Fleet, base: Array) -> tuple[Array, Array]:
+        """Each origin's recent demand, carried on along history's profile and split as now."""
+        window, layout, entries = fleet.window, self.layout, fleet.window.entries
+        age_s = window.slot_s * np.arange(len(base))[::-1]
+        recent = np.exp(-2 * age_s / RECENT_S) * (window.end_s - age_s > self.site.start_s)
+        vehicles = recent @ np.where(entries.counted, entries.vehicles, entries.tracked + fleet.unseen)
+        slots = window.interval_s / window.slot_s
+        rate = vehicles / recent.sum() * slots
+        if window.historic is not None:  # one trip is added to both, so that an empty history says "no change"
+            rate = (
+                rate
+                * (layout.by_origin(window.ahead) + 1)
+                / (recent @ layout.by_origin(base) / recent.sum() * slots + 1)
+            )
+        trips = rate[..., layout.origin_of_pair] * layout.split(self._weights(window.ahead))
+        lead_s = RECENT_S / 2 + window.interval_s * np.arange(len(trips))[:, None]
+        relative = DEMAND_DRIFT**2 * lead_s / 3600 + 0.5 / (vehicles[layout.origin_of_pair] + 1)
+        return trips, trips + trips**2 * (relative + self._split_variance())
+
+    def _split_variance(self) -> Array:
+        """Of each pair's log share. What is common to an origin's pairs cancels, and is most of the least variance."""
+        variance = self.belief.variance[self.belief.pairs]
+        return np.concatenate([variance[block] - variance[block].min() for block in self.layout.blocks])
+
+
+@kernel
+def _quadratic_forms(edges: Array, columns: Array, values: Array, matrix: Array) -> Array:
+    """c M c' for each sparse row c."""
+    forms = np.zeros(len(edges) - 1)
+    for row in range(len(forms)):
+        for first in range(edges[row], edges[row + 1]):
+            total = values[first] * matrix[columns[first], columns[first]]
+            for second in range(edges[row], first):
+                total += 2 * values[second] * matrix[columns[first], columns[second]]
+            forms[row] += values[first] * total
+    return forms
