@@ -93,7 +93,10 @@ class Readings(Columns):
 
 @dataclass(frozen=True)
 class Traversals(Columns):
-    """Trips by the quickest way between two places, leaving at `time_s` and taking `duration_s`: the mean of `samples`."""
+    """Trips by the quickest way between two places, leaving at `time_s` and taking `duration_s`.
+
+    Each stands for `samples` vehicles. `sd` is the error in seconds, or NaN to leave it to the observation model.
+    """
 
     sensor: Array
     link: Array
@@ -102,8 +105,9 @@ class Traversals(Columns):
     to_link: Array
     to_offset_m: Array
     samples: Array
+    sd: Array
 
-    defaults: ClassVar = Columns.defaults | {"sensor": NO_SENSOR, "to_sensor": NO_SENSOR, "samples": 1.0}
+    defaults: ClassVar = Columns.defaults | {"sensor": NO_SENSOR, "to_sensor": NO_SENSOR, "samples": 1.0, "sd": np.nan}
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,9 @@ class Fixes(Columns):
     offset_m: Array
     speed_kmh: Array
 
-    defaults: ClassVar = Columns.defaults | {"link": -1} | dict.fromkeys(("lon", "lat", "offset_m", "speed_kmh"), np.nan)
+    defaults: ClassVar = (
+        Columns.defaults | {"link": -1} | dict.fromkeys(("lon", "lat", "offset_m", "speed_kmh"), np.nan)
+    )
 
 
 @dataclass(frozen=True)

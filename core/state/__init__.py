@@ -1,0 +1,1 @@
+"""The task that estimates the traffic state, and what its plugins share."""

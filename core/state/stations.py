@@ -1,0 +1,84 @@
+"""Fixed sensors as stations along corridors, with one value for each interval."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from roadfuse.core.measurements import NO_SENSOR, Measurements, Readings
+from roadfuse.core.site import Site
+from roadfuse.networks.arrays import Array
+
+SPEEDS = ("speed", "spot-speed")
+
+
+def merged(batch: Measurements, end_s: float, interval_s: float) -> Measurements:
+    """The batch with each sensor's readings of a quantity within one interval combined into one."""
+    readings = {name: _merged(each, name in SPEEDS, end_s, interval_s) for name, each in batch.readings.items()}
+    return batch.but(readings=readings)
+
+
+def _merged(readings: Readings, harmonic: bool, end_s: float, interval_s: float) -> Readings:
+    age = ((end_s - readings.known_s) // interval_s).astype(np.int64)
+    owner = np.where(readings.sensor == NO_SENSOR, -1 - np.arange(len(readings)), readings.sensor)
+    keys = (owner * (readings.source.max() + 1) + readings.source) * (age.max() + 1) + age
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) == len(readings):
+        return readings
+    # Speeds combine as flow over density; the rest as means over time.
+    weight = np.maximum(readings.duration_s, 1e-3)
+    weight = np.where(readings.samples > 0, readings.samples, weight) if harmonic else weight
+    weight = weight / np.bincount(group, weight)[group]
+    value = 1 / np.bincount(group, weight / np.maximum(readings.value, 1)) if harmonic else None
+    start_s, stop_s = np.full(len(first), np.inf), np.full(len(first), -np.inf)
+    np.minimum.at(start_s, group, readings.time_s)
+    np.maximum.at(stop_s, group, readings.time_s + readings.duration_s)
+    return readings[first].but(
+        time_s=start_s,
+        duration_s=stop_s - start_s,
+        value=np.bincount(group, weight * readings.value) if value is None else value,
+        sd=np.sqrt(np.bincount(group, (weight * readings.sd) ** 2)),
+        samples=np.bincount(group, readings.samples),
+        doubt=np.bincount(group, weight * readings.doubt),
+    )
+
+
+class Stations:
+    """Arrays by sensor: `corridor`, `x_m` along it, `lanes` and the map's `free_speed_kmh`."""
+
+    def __init__(self, site: Site) -> None:
+        self.corridor, self.x_m = site.corridors.locate(site.sensor_link, site.sensor_offset_m)
+        links = [site.network.links[link] for link in site.sensor_link]
+        self.lanes: Array = np.array([link.lanes for link in links], float)
+        self.free_speed_kmh: Array = np.array([link.free_speed_kmh for link in links], float)
+        self.order: Array = np.lexsort([self.x_m, self.corridor])
+
+    def __len__(self) -> int:
+        return len(self.x_m)
+
+    def values(self, batch: Measurements, *quantities: str, column: str = "value") -> Array:
+        """Each sensor's latest reading of any of the quantities; NaN where it has none."""
+        values = np.full(len(self), np.nan)
+        for readings in (batch.readings[quantity] for quantity in quantities if quantity in batch.readings):
+            latest = np.argsort(readings.time_s, kind="stable")
+            latest = latest[readings.sensor[latest] != NO_SENSOR]
+            values[readings.sensor[latest]] = getattr(readings, column)[latest]
+        return values
+
+    def neighbour(self, among: Array, steps: int) -> Array:
+        """For each sensor, the one so many places downstream (negative: upstream) `among` some; -1 where none is."""
+        chosen = among[self.order]
+        line = self.order[chosen]
+        if not len(line):
+            return np.full(len(self), -1)
+        passed = np.cumsum(chosen)
+        position = passed + steps - 1 if steps > 0 else passed - chosen + steps
+        found = line[np.clip(position, 0, len(line) - 1)]
+        exists = (position >= 0) & (position < len(line)) & (self.corridor[found] == self.corridor[self.order])
+        neighbours = np.empty(len(self), np.int64)
+        neighbours[self.order] = np.where(exists, found, -1)
+        return neighbours
+
+
+def pick(values: Array, sensors: Array) -> Array:
+    """Values by sensor, for the result of `Stations.neighbour`: NaN where there is no sensor."""
+    return np.where(sensors >= 0, values[sensors], np.nan)

@@ -1,0 +1,1 @@
+"""A traffic model under a filter: the default state estimator."""

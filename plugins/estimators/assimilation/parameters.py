@@ -1,0 +1,155 @@
+"""From the unknown parameters to the conditions that drive a model."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from roadfuse.core.contracts.model import Conditions, TrafficModel
+from roadfuse.networks.arrays import Array
+from roadfuse.networks.errors import InputError
+from roadfuse.plugins.estimators.assimilation.layout import Layout
+from roadfuse.plugins.estimators.assimilation.settings import AssimilationSettings
+from roadfuse.plugins.estimators.assimilation.unknowns import HOUR_S, given_at, unknowns
+
+USUAL_VPHPL = 1000.0  # the first guess at the main line's flow
+USUAL_RAMP_VPH = 400.0
+USUAL_RAMP_SHARE = 0.1
+OPEN_EXIT = 0.5  # an exit ramp is taken to lead onto a road half as dense
+CRITICAL_SHARES = (0.5, 0.95)  # of the free speed: outside these the diagram loses its shape
+ARRIVAL_VARIANCE = 0.5  # of a count, per vehicle: traffic is more regular than Poisson's 1
+DEEP_BOTTLENECK = 4.0  # a bottleneck's walk grows by this factor for each unit of its depth
+
+
+class Parameters:
+    """The unknowns as one vector, in which `rows[name]` are each one's, with the maps that move and use it.
+
+    The logarithm of every condition is linear in the vector. Demands and turning shares also vary by chance from
+    one interval to the next.
+    """
+
+    def __init__(
+        self, model: TrafficModel, layout: Layout, own: AssimilationSettings, interval_s: float, *, learn: bool
+    ) -> None:
+        self.cells, self.layout, self.interval_s = model.cells, layout, interval_s
+        groups = unknowns(self.cells, layout, own, learn=learn)
+        ends = np.cumsum([len(group.cells) for group in groups.values()])
+        self.rows = {name: slice(end - len(groups[name].cells), end) for name, end in zip(groups, ends, strict=True)}
+        self.size = int(ends[-1])
+        self.places: Array = np.concatenate([group.cells for group in groups.values()])
+        self.start = sparse.block_diag([group.start for group in groups.values()], format="csr")
+        hourly = sparse.block_diag([group.hourly for group in groups.values()], format="csr")
+        self.walk = sparse.csr_array(hourly * np.sqrt(interval_s / HOUR_S), dtype=np.float32)
+        each = [(np.exp(-interval_s / g.memory_s), *g.bounds) for g in groups.values() for _ in range(len(g.cells))]
+        self.decay, self.low, self.high = np.array(each).T.copy()
+        self.centre: Array = np.zeros(self.size)
+
+        ways = self.cells.connections
+        sizes = [len(self.cells)] * 4 + [len(ways.entries), len(ways.source), len(ways.exits)]
+        self._cuts: Array = np.cumsum(sizes)[:-1]
+        self._usual = self._usual_conditions(model, own)
+        self._log_usual: Array = np.log(np.concatenate(self._usual))
+        self._effect = self._effects()
+        self._forks: Array = np.flatnonzero(np.isin(ways.source, ways.source[layout.branches]))
+        fork_sources = sparse.eye_array(len(self.cells), format="csr")[ways.source[self._forks]]
+        self._siblings = sparse.csr_array(fork_sources @ fork_sources.T, dtype=np.float32)
+
+        self._chancy = slice(self.rows["inflow"].start, self.rows["branch"].stop)
+        branch_vph = self._usual.split[layout.branches] * USUAL_VPHPL * self.cells.lanes[ways.source[layout.branches]]
+        self._usual_vehicles: Array = np.r_[self._usual.inflow_vph, branch_vph] * interval_s / HOUR_S
+        self.noise_size = self.walk.shape[1] + len(self._usual_vehicles)
+        shape = self.rows["critical_speed"]
+        share = (self._usual.capacity_vph / self._usual.critical_density_vpkm / self._usual.free_speed_kmh)[
+            layout.middle
+        ]
+        self.low[shape], self.high[shape] = (np.log(limit / share) for limit in CRITICAL_SHARES)
+
+    def advance(self, values: Array, noise: Array, trend: Array) -> tuple[Array, Conditions]:
+        """The parameters an interval later, and that interval's conditions. `trend` is a known change."""
+        dtype, steps = values.dtype, self.walk.shape[1]
+        moved = self.walk @ noise[:steps]
+        moved[self.rows["bottleneck"]] *= self._depth_factor(values)
+        moved += values * self.decay[:, None].astype(dtype) + (self.centre * (1 - self.decay) + trend)[:, None].astype(
+            dtype
+        )
+        np.clip(moved, self.low[:, None].astype(dtype), self.high[:, None].astype(dtype), out=moved)
+        now = moved.copy()
+        now[self._chancy] += self._chance_sd(moved) * noise[steps:]
+        return moved, self.conditions(now)
+
+    def conditions(self, values: Array) -> Conditions:
+        logs = self._effect @ values
+        logs += self._log_usual[:, None].astype(values.dtype)
+        conditions = Conditions(*np.split(np.exp(logs, out=logs), self._cuts))
+        np.subtract(conditions.gain, 1, out=conditions.gain)
+        conditions.split[self._forks] /= self._siblings @ conditions.split[self._forks]
+        return conditions
+
+    def derivatives(self, values: Array, moved: Array, conditions: Conditions) -> tuple[sparse.csr_array, ...]:
+        """Of the moved parameters and of the conditions, by the parameters and then the noise, for a batch of one."""
+        amplitude, chance = np.ones(self.size), self._chance_sd(moved)[:, 0]
+        amplitude[self.rows["bottleneck"]] = self._depth_factor(values)[:, 0]
+        blocks = [
+            sparse.diags_array(self.decay),
+            self.walk * amplitude[:, None],
+            sparse.csr_array((self.size, len(chance))),
+        ]
+        of_moved = sparse.hstack(blocks, format="csr")
+        where = (np.arange(self.size)[self._chancy], of_moved.shape[1] - len(chance) + np.arange(len(chance)))
+        of_logs = self._effect @ (of_moved + sparse.csr_array((chance, where), shape=of_moved.shape))
+        levels = np.concatenate(conditions._replace(gain=conditions.gain + 1))[:, 0]
+        of_levels = sparse.csr_array(of_logs * levels[:, None])
+        if len(self._forks):  # shares are normalised, so a rise in one lowers its siblings
+            row, column = (self._cuts[4] + self._forks[index] for index in self._siblings.nonzero())
+            of_levels -= sparse.csr_array((levels[row], (row, column)), shape=(len(levels),) * 2) @ of_levels
+        return of_moved, of_levels
+
+    def _depth_factor(self, values: Array) -> Array:
+        return np.asarray(1 + DEEP_BOTTLENECK * np.maximum(-values[self.rows["bottleneck"]] - 0.2, 0))
+
+    def _chance_sd(self, values: Array) -> Array:
+        vehicles = self._usual_vehicles[:, None].astype(values.dtype) * np.exp(values[self._chancy])
+        return np.asarray(np.sqrt(ARRIVAL_VARIANCE / (vehicles + 1)))
+
+    def _usual_conditions(self, model: TrafficModel, own: AssimilationSettings) -> Conditions:
+        cells, ways, branches = self.cells, self.cells.connections, self.layout.branches
+        free_kmh = np.where(cells.is_ramp, cells.free_speed_kmh, own.free_speed_kmh or cells.free_speed_kmh)
+        capacity_vph = cells.lanes * np.where(np.isnan(cells.capacity_vphpl), own.capacity_vphpl, cells.capacity_vphpl)
+        critical = capacity_vph / (model.critical_speed_share * free_kmh)
+        if own.critical_density_vpkmpl:
+            critical = np.where(cells.is_ramp, critical, own.critical_density_vpkmpl * cells.lanes)
+
+        inflow_vph = given_at(cells, ways.entries, own.inflows_vph)
+        shares = given_at(cells, ways.target[branches], own.splits)
+        for key, given, found in (("inflows_vph", own.inflows_vph, inflow_vph), ("splits", own.splits, shares)):
+            if np.isfinite(found).sum() < len(given):
+                kind = "enter the network" if key == "inflows_vph" else "branch off another road"
+                raise InputError(
+                    f"plugins.estimator.assimilation.{key}: not all of {sorted(given)} are links that {kind}"
+                )
+        usual_vph = np.where(cells.is_ramp, USUAL_RAMP_VPH, USUAL_VPHPL * cells.lanes)[ways.entries]
+        by_lanes = cells.lanes[ways.target] / np.bincount(ways.source, cells.lanes[ways.target])[ways.source]
+        leaves_main_line = cells.is_ramp[ways.target] & ~cells.is_ramp[ways.source]
+        split = np.zeros(len(ways.source))
+        split[branches] = np.where(
+            np.isnan(shares), np.where(leaves_main_line, USUAL_RAMP_SHARE, by_lanes)[branches], shares
+        )
+        split = np.where(split > 0, split, np.maximum(1 - np.bincount(ways.source, split)[ways.source], 0.01))
+        inflow_vph = np.where(np.isnan(inflow_vph), usual_vph, np.maximum(inflow_vph, 1e-3))
+        beyond = np.where(cells.is_ramp[ways.exits], OPEN_EXIT, 1.0)
+        return Conditions(free_kmh, critical, capacity_vph, np.ones(len(cells)), inflow_vph, split, beyond)
+
+    def _effects(self) -> sparse.csr_array:
+        """The logarithms of the conditions, by the parameters."""
+        cells, layout = self.cells, self.layout
+        identity = sparse.eye_array(self.size, format="csr")
+        of = {name: identity[rows] for name, rows in self.rows.items()}
+        free = of["free_speed"][layout.stretch]
+        onto_cells = sparse.eye_array(len(cells), format="csr")[layout.bottlenecks].T
+        capacity = of["capacity"][layout.stretch] + onto_cells @ of["bottleneck"]
+        critical = capacity - free - of["critical_speed"][layout.stretch]
+        gain = of["gain"][layout.stretch] * (cells.span_m[:, None] / 1000)
+        split = sparse.eye_array(len(cells.connections.source), format="csr")[layout.branches].T @ of["branch"]
+        return sparse.vstack(
+            [free, critical, capacity, gain, of["inflow"], split, of["beyond"]], format="csr", dtype=np.float32
+        )

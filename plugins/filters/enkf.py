@@ -1,0 +1,91 @@
+"""The ensemble Kalman filter and fixed-lag smoother."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+from scipy import sparse
+
+from roadfuse.core import settings
+from roadfuse.core.contracts.filter import Evidence, Locality
+from roadfuse.networks.arrays import Array, kernel
+from roadfuse.plugins.filters.members import PRECISION, SampleFilter
+
+
+class EnsembleKalman(SampleFilter):
+    """The ensemble Kalman filter, with a gain that fades with distance.
+
+    Measurements are taken one by one, which for independent errors equals one batch and costs time in proportion
+    to their number. Each moves a row by its regression on what the members expect of that measurement.
+    """
+
+    class Settings(settings.Settings):
+        members: int = Field(100, ge=2, le=100_000)
+        """The size of the ensemble."""
+        analysis: Literal["square-root", "stochastic"] = "square-root"
+        """`stochastic`, as in the paper, perturbs the measurements for each member, which adds sampling error."""
+        localise: bool = True
+        """Let a measurement correct only what is near it."""
+
+    def update(self, evidence: Evidence) -> None:
+        count = len(evidence.values)
+        if not count:
+            return
+        local = evidence.locality if self.settings.localise else None
+        places, output_places = self.system.places, self.system.output_places
+        if local is None:
+            local = Locality(sparse.csr_array(np.ones((1, count))), np.zeros(count, int), np.ones(evidence.depth))
+            places, output_places = np.zeros_like(places), np.zeros_like(output_places)
+        reach = (local.reach.indptr, local.reach.indices, local.reach.data.astype(PRECISION))
+        errors = self.draw(count) if self.settings.analysis == "stochastic" else np.empty((0, 0), PRECISION)
+        moves = _moves(self.expected(evidence), evidence.values, evidence.variances, errors, local.places, reach)
+        _regress(self.members, places, reach, 1.0, *moves)
+        for age in range(evidence.depth):
+            _regress(self.ring[self.slot(age)], output_places, reach, float(local.fade[age]), *moves)
+
+
+Reach = tuple[Array, Array, Array]
+
+
+@kernel
+def _moves(
+    expected: Array, values: Array, variances: Array, errors: Array, places: Array, reach: Reach
+) -> tuple[Array, Array]:
+    """For each measurement: the members' deviations once the earlier ones are in, and their move per covariance."""
+    count, members = expected.shape
+    deviations, moves = np.zeros_like(expected), np.zeros_like(expected)
+    starts, near, weights = reach
+    for j in range(count):
+        for position in range(starts[places[j]], starts[places[j] + 1]):
+            if near[position] < j:
+                _follow(expected[j], weights[position], deviations[near[position]], moves[near[position]])
+        mean = expected[j].astype(np.float64).mean()
+        deviations[j] = expected[j] - mean
+        total = (deviations[j] ** 2).sum() / (members - 1) + variances[j]
+        if len(errors):
+            surprise = values[j] - mean - deviations[j] - np.sqrt(variances[j]) * errors[j]
+        else:
+            surprise = values[j] - mean - deviations[j] / (1 + np.sqrt(variances[j] / total))
+        moves[j] = surprise / (total * (members - 1))
+    return deviations, moves
+
+
+@kernel
+def _regress(rows: Array, places: Array, reach: Reach, fade: float, deviations: Array, moves: Array) -> None:
+    starts, near, weights = reach
+    for i in range(len(rows)):
+        for position in range(starts[places[i]], starts[places[i] + 1]):
+            weight = rows.dtype.type(fade * weights[position])
+            _follow(rows[i], weight, deviations[near[position]], moves[near[position]])
+
+
+@kernel
+def _follow(row: Array, weight: float, deviations: Array, moves: Array) -> None:
+    covariance, level = row.dtype.type(0), row[0]  # any level will do, as deviations sum to 0; this one spares digits
+    for k in range(len(row)):
+        covariance += (row[k] - level) * deviations[k]
+    covariance *= weight
+    for k in range(len(row)):
+        row[k] += covariance * moves[k]

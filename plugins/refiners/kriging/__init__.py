@@ -1,0 +1,1 @@
+"""Wave-aligned kriging of the measurements, with the filter's field as drift."""
