@@ -20,6 +20,7 @@ COLUMNS = (
     SENSOR_ID,
     Column("link_id", "text"),
     Column("offset_m"),
+    Column("from_end_m", high=0),  # where it is negative, it replaces the offset
     Column("lon", low=-180, high=180),
     Column("lat", low=-90, high=90),
     Column("heading", "text"),
@@ -60,11 +61,14 @@ def _on_links(file: InputFile, table: pd.DataFrame, network: Network) -> pd.Data
 def _checked(table: pd.DataFrame, network: Network) -> pd.DataFrame:
     link_ids = table.link_id if table.link_id.isin(network.index).all() else whole_ids(table.link_id)
     offsets_m = []
-    for line, sensor_id, link_id, offset_m in zip(table.index, table.sensor_id, link_ids, table.offset_m, strict=True):
+    for (line, sensor_id, offset_m, from_end_m), link_id in zip(
+        table[["sensor_id", "offset_m", "from_end_m"]].itertuples(), link_ids, strict=True
+    ):
         where = f"line {line}: sensor {sensor_id!r}"
         if link_id not in network.index:
             raise InputError(f"{where}: no link {link_id!r} in the network{suggestion(link_id, network.index)}")
         length_m = network.links[network.index[link_id]].length_m
+        offset_m = length_m + from_end_m if from_end_m < 0 else offset_m
         if not 0 <= offset_m <= 1.01 * length_m + OVERSHOOT_M:
             raise InputError(f"{where}: offset_m is {offset_m:g}, but link {link_id!r} is {length_m:.0f} m long")
         offsets_m.append(min(offset_m, length_m))
