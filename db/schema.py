@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import (
     JSON,
+    Boolean,
     CheckConstraint,
     Column,
     DateTime,
@@ -153,6 +154,7 @@ deliveries = Table(
     _required("origin", Text),  # the file, or the way it came
     _required("received_at", UtcTime),
     _required("set_aside", JSON),  # [sensor_id, fate, reason, rows] of the rows that were not stored
+    _required("more_follow", Boolean),  # the live clock waits for the next delivery
     Column("clock_s", Double),  # where a tick put the clock
     Index("ix_deliveries_run_id", "run_id", "id"),
 )
@@ -188,11 +190,26 @@ ledger = Table(
     _required("rows", Integer),
 )
 
+# The layers of a deployment's historic OD matrix: imported files and runs' estimates.
+od_history = Table(
+    "od_history",
+    metadata,
+    Column("id", Integer, primary_key=True),  # the order of blending
+    _required("deployment_id", Integer, ForeignKey("deployments.id")),
+    _required("day_type", Text),
+    _required("source", Text),  # the file's name, or the run
+    _required("weight", Double),  # against all the layers before it
+    Column("estimated_from_s", Double),  # the start of an estimated day; empty for a file
+    _required("parquet", LargeBinary),  # trips by pair and time of day
+    CheckConstraint("weight > 0 AND weight <= 1", name="weight"),
+)
+
 checkpoints = Table(
     "checkpoints",
     metadata,
     Column("run_id", Text, ForeignKey("runs.id"), primary_key=True),
     _required("fingerprint", Text),  # of the settings and versions under which it can be used
+    _required("start_s", Double),  # of the loop
     _required("clock_s", Double),
     _required("content", LargeBinary),
 )

@@ -16,7 +16,13 @@ COMMANDS = {
     "run": "runs:run",
     "rerun": "runs:rerun",
     "runs": "runs:runs",
+    "demo": "demo:demo",
+    "history": "od:history",
+    "place-sensors": "od:place_sensors",
     "plugins": "plugins:plugins",
+    "serve": "live:serve",
+    "replay": "live:replay",
+    "purge": "live:purge",
 }
 
 

@@ -15,14 +15,25 @@ from roadfuse.report.data import ReportData
 
 # In the page's order: "module:function" in this package. Each takes `ReportData` and gives a `Section`, or None.
 SECTIONS = (
+    "road:overview",
+    "road:traffic",
+    "outlook:travel_times",
+    "outlook:forecasts",
+    "od:matrix",
+    "od:count_fit",
+    "alerts:alarms",
+    "learned:parameters",
+    "learned:diagrams",
+    "alerts:health",
     "inputs:notes",
     "inputs:ledger",
 )
+SCRIPTS = ("plotly.js", "draw.js", "road.js")
 
 
 def render(store: Store, run_id: str) -> str:
     data = ReportData(store, run_id)
-    scripts = [Markup(script(name)) for name in ("plotly.js", "draw.js")]
+    scripts = [Markup(script(name)) for name in SCRIPTS]
     return template("report.html.jinja", data=data, sections=sections(data), scripts=scripts)
 
 

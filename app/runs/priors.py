@@ -20,6 +20,7 @@ from roadfuse.db import feeds, results, runs
 from roadfuse.db.feeds import HOUR_S, Feed
 from roadfuse.db.store import Store
 from roadfuse.networks.errors import InputError
+from roadfuse.od.priors import od_priors
 from roadfuse.runs.span import DAY_S
 from roadfuse.runs.stored_rows import read_rows
 
@@ -46,16 +47,8 @@ def gather_priors(
     if not kept(lambda each: each.deployment.state and each.deployment.state.warm_start):
         priors["parameters"] = last_parameters(store, state.warm_start) if state and state.warm_start else None
     if site.deployment.od:
-        priors |= (
-            stored
-            if kept(lambda each: each.deployment.od and each.deployment.od.historic)
-            else _od(store, site, inputs)
-        )
+        priors |= od_priors(store, site, inputs, earlier)
     return {name: table for name, table in priors.items() if table is not None}
-
-
-def _od(store: Store, site: Site, inputs: Inputs | None) -> Priors:
-    return {}
 
 
 def last_parameters(store: Store, run_id: str) -> pd.DataFrame:

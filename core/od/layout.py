@@ -14,6 +14,8 @@ from roadfuse.core.site import Site
 from roadfuse.networks.arrays import Array
 from roadfuse.networks.paths import ZonePath
 
+SLOWEST_TRIP, SLOWEST_WAIT_S = 2.0, 420.0  # a trip takes at most this many times its free time, plus this
+
 
 class Layout:
     """Links are cut at their sensors into pieces, and a path is a row of pieces.
@@ -50,6 +52,10 @@ class Layout:
     @cached_property
     def path_free_s(self) -> Array:
         return np.asarray(self.free_s[self.pieces].sum(axis=1))
+
+    @property
+    def longest_trip_s(self) -> float:
+        return float(SLOWEST_TRIP * self.path_free_s.max() + SLOWEST_WAIT_S)
 
     @cached_property
     def blocks(self) -> list[slice]:

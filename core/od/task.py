@@ -23,7 +23,6 @@ from roadfuse.networks.arrays import Array
 from roadfuse.networks.errors import InputError
 
 SLOT_S = 30.0  # departures are taken as even within a slot of about this length
-SLOWEST_TRIP, SLOWEST_WAIT_S = 2.0, 420.0  # a trip takes at most this many times its free time, plus this
 SMOOTHING_S = 3600.0  # what is measured later than this says little more of an interval
 
 
@@ -40,7 +39,7 @@ class ODTask(Task):
         paths, gap = path_set(site, config)
         self.tracker = Tracker(site, ledger, paths, may_add_paths="od_paths" not in site.priors)
         layout = self.tracker.layout
-        trip_s = SLOWEST_TRIP * layout.path_free_s.max() + SLOWEST_WAIT_S
+        trip_s = layout.longest_trip_s
         lag_s = min(trip_s, LONGEST_LAG_S) if config.lag_s is None else config.lag_s
         self.patience_s = (lag_s + SMOOTHING_S * config.smooth) // self.interval_s * self.interval_s
         self._revisable = int(self.patience_s // self.interval_s) + 1

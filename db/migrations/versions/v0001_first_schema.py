@@ -84,6 +84,7 @@ def upgrade() -> None:
         "checkpoints",
         sa.Column("run_id", sa.Text(), nullable=False),
         sa.Column("fingerprint", sa.Text(), nullable=False),
+        sa.Column("start_s", sa.Double(), nullable=False),
         sa.Column("clock_s", sa.Double(), nullable=False),
         sa.Column("content", sa.LargeBinary(), nullable=False),
         sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("fk_checkpoints_run_id")),
@@ -97,6 +98,7 @@ def upgrade() -> None:
         sa.Column("origin", sa.Text(), nullable=False),
         sa.Column("received_at", sa.DateTime(timezone=True), nullable=False),
         sa.Column("set_aside", sa.JSON(), nullable=False),
+        sa.Column("more_follow", sa.Boolean(), nullable=False),
         sa.Column("clock_s", sa.Double(), nullable=True),
         sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("fk_deliveries_run_id")),
         sa.ForeignKeyConstraint(["source_id"], ["sources.id"], name=op.f("fk_deliveries_source_id")),
@@ -135,6 +137,19 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name=op.f("pk_results")),
     )
     op.create_index("ix_results_run_id", "results", ["run_id", "name", "last_s"], unique=False)
+    op.create_table(
+        "od_history",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("deployment_id", sa.Integer(), nullable=False),
+        sa.Column("day_type", sa.Text(), nullable=False),
+        sa.Column("source", sa.Text(), nullable=False),
+        sa.Column("weight", sa.Double(), nullable=False),
+        sa.Column("estimated_from_s", sa.Double(), nullable=True),
+        sa.Column("parquet", sa.LargeBinary(), nullable=False),
+        sa.CheckConstraint("weight > 0 AND weight <= 1", name=op.f("ck_od_history_weight")),
+        sa.ForeignKeyConstraint(["deployment_id"], ["deployments.id"], name=op.f("fk_od_history_deployment_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_od_history")),
+    )
     op.create_table(
         "sensors",
         sa.Column("run_id", sa.Text(), nullable=False),

@@ -1,0 +1,1 @@
+"""OD around the loop: priors, the stored history, matrix files and sensor placement."""
