@@ -24,8 +24,10 @@ from roadfuse.db.rows import RowTable
 from roadfuse.db.schema import batches, delivered, deliveries
 from roadfuse.db.store import Store, row_id
 from roadfuse.networks.arrays import Array
+from roadfuse.networks.errors import InputError, suggestion
 
 HOUR_S = 3600
+PURGE_REASON = "past the retention time"
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,7 @@ def add_delivery(
     batch_ids: Iterable[int] = (),
     set_aside: Iterable[Sequence[Any]] = (),
     clock_s: float | None = None,
+    more_follow: bool = False,
 ) -> int:
     insert = deliveries.insert().values(
         run_id=run_id,
@@ -126,6 +129,7 @@ def add_delivery(
         received_at=datetime.now(UTC),
         set_aside=list(set_aside),
         clock_s=clock_s,
+        more_follow=more_follow,
     )
     delivery_id: int = connection.execute(insert.returning(deliveries.c.id)).scalar_one()
     if links := [{"delivery_id": delivery_id, "batch_id": batch_id} for batch_id in batch_ids]:
@@ -162,13 +166,16 @@ def unstored_rows(connection: sa.Connection, feed: Feed) -> pd.DataFrame:
     purged = sa.select(schema.sources.c.name, sa.func.sum(batches.c.purged)).group_by(schema.sources.c.name)
     purged = purged.select_from(named.join(delivered).join(batches, batches.c.id == delivered.c.batch_id))
     for name, rows in connection.execute(purged.where(feed.condition, batches.c.purged > 0)):
-        lines.append((name, "", Fate.PURGED.value, "past the retention time", int(rows)))
+        lines.append((name, "", Fate.PURGED.value, PURGE_REASON, int(rows)))
     return pd.DataFrame(lines, columns=COLUMNS)
 
 
 def purge(store: Store, before_s: float, deployment: str | None = None) -> dict[str, int]:
     """Delete the rows before a time from every table with a device column. Gives their number by source."""
     with store.reading() as connection:
+        names = connection.scalars(sa.select(schema.deployments.c.name)).all()
+        if deployment is not None and deployment not in names:
+            raise InputError(f"{store.name}: no deployment is named {deployment!r}{suggestion(deployment, names)}")
         sources = [each for each in stored_sources(connection, deployment).values() if each.rows.named("device")]
     counts = dict.fromkeys((source.name for source in sources), 0)
     for source in sources:

@@ -60,6 +60,15 @@ def write_parts(connection: sa.Connection, run_id: str, parts: dict[Table, pa.Ta
         connection.execute(results.insert().values(run_id=run_id, name=table.name, **values))
 
 
+def compact(connection: sa.Connection, run_id: str, table: Table) -> None:
+    """Merge the parts of a table that is revised for ever, such as one row per sensor."""
+    if table.key and "time" not in table.columns:
+        own = (results.c.run_id == run_id, results.c.name == table.name)
+        parts = connection.scalars(sa.select(results.c.parquet).where(*own).order_by(results.c.id)).all()
+        connection.execute(results.delete().where(*own))
+        write_parts(connection, run_id, {table: revised(table, joined(map(unpacked, parts)))})
+
+
 def read_parts(
     store: Store, run_id: str, table: Table, from_s: float | None = None, to_s: float | None = None
 ) -> Iterator[pa.Table]:

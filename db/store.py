@@ -64,9 +64,14 @@ class Store:
         with self._translated_errors(), self.engine.begin() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
-            elif lock:
-                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(lock_number(lock))))
+            if lock:
+                self.lock(connection, lock)
             yield connection
+
+    def lock(self, connection: sa.Connection, name: str) -> None:
+        """Take a further lock until the transaction ends."""
+        if not self.is_sqlite:
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(lock_number(name))))
 
     @contextmanager
     def _translated_errors(self) -> Iterator[None]:

@@ -70,9 +70,9 @@ class Receipt:
             for sensor_id, rows in Counter(self.source.sensor_ids(table[~new])).items():
                 self.set_aside[sensor_id, Fate.DUPLICATE.value, "the same row was read before"] += rows
 
-    def deliver(self, connection: sa.Connection, run_id: str, origin: str) -> int:
+    def deliver(self, connection: sa.Connection, run_id: str, origin: str, *, more_follow: bool = False) -> int:
         lines: list[Any] = [(*line, rows) for line, rows in self.set_aside.items()]
-        return feeds.add_delivery(connection, run_id, origin, self.source, self.batch_ids, lines)
+        return feeds.add_delivery(connection, run_id, origin, self.source, self.batch_ids, lines, None, more_follow)
 
     def count(self, fate: Fate) -> int:
         return sum(rows for (_, theirs, _), rows in self.set_aside.items() if theirs == fate)
@@ -92,7 +92,7 @@ def load_feed(store: Store, run_id: str, source: Source, origin: str, chunks: It
     """Store a feed of any size, whose rows may come in any order. Nothing is stored unless all of it can be read."""
     receipt, pseudonyms = Receipt(source), Pseudonyms()
     with tempfile.SpooledTemporaryFile(SPOOL_IN_MEMORY_BYTES) as spool:
-        hours = _sorted_into_hours((receipt.read(chunk, pseudonyms) for chunk in chunks), spool)
+        hours = sorted_into_hours((receipt.read(chunk, pseudonyms) for chunk in chunks), spool)
         for group in _transactions(hours):
             with store.writing(f"source {source.id}") as connection:
                 for hour, table in group:
@@ -102,7 +102,8 @@ def load_feed(store: Store, run_id: str, source: Source, origin: str, chunks: It
     return receipt
 
 
-def _sorted_into_hours(tables: Iterable[pd.DataFrame], spool: IO[bytes]) -> Iterator[tuple[int, pd.DataFrame]]:
+def sorted_into_hours(tables: Iterable[pd.DataFrame], spool: IO[bytes]) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Rows by the hour in which they became known, by way of a scratch file, so that few are in memory at once."""
     places = defaultdict(list)
     for table in tables:
         for hour, rows in feeds.by_hour(table):
