@@ -41,7 +41,7 @@ class Flows(ODEstimator):
         """Earlier intervals in the state. By default, and at most, they cover the longest trip."""
         covariance: Literal["multinomial", "diagonal"] = "multinomial"
         """The form of the process noise."""
-        process_noise: float = Field(0.03, gt=0)
+        process_noise: float = Field(0.1, gt=0)
         """The process noise, as a multiple of the sampling variance of an interval's split."""
         count_noise: float = Field(4.0, gt=0)
         """A count's variance, as a multiple of the count expected."""
@@ -136,7 +136,7 @@ class Flows(ODEstimator):
                 self.filter.predict([1.0], np.zeros((len(first),) * 2))
             if historic.any():
                 self.filter.state = self._base.copy()
-        noise = self._noise(self._shares(historic[0] if historic.any() else self.filter.state[0]), level) / np.outer(scale, scale)
+        noise = self._noise(self._shares(historic[0] if historic.any() else self.filter.state.sum(axis=0)), level) / np.outer(scale, scale)
         self.filter.predict(coefficients, noise, historic[0] - coefficients @ self._base[: len(coefficients)])
         self._base = np.vstack([historic[:1], self._base[:-1]])
 
@@ -227,7 +227,7 @@ class Flows(ODEstimator):
         if not self.by_devices:  # the filter has found the total of an origin with no counter
             vehicles = np.where(window.entries.metered[origin], vehicles, devices)
         # The filter's flows are smooth, and an interval's own trips scatter around them.
-        variance = np.maximum(variance, 0) + (devices + borrowed) * share * (1 - share)
+        variance = np.maximum(variance, (devices + borrowed) * share * (1 - share))
         sd = np.sqrt(expanded_variance(variance, share, devices + borrowed, vehicles))
         route_share = np.zeros(len(window.tracks.route_share))
         route_share[: len(self.unit)] = (units.sum(axis=0) + 1e-9)[self.unit] * self._route_shares(window)[1]
@@ -261,7 +261,7 @@ class Deviations(Flows):
     class Settings(Flows.Settings):
         process_noise: float = Field(0.1, gt=0)
         """The process noise, as a multiple of the sampling variance of an interval's split."""
-        count_noise: float = Field(1.0, gt=0)
+        count_noise: float = Field(2.0, gt=0)
         """A count's variance, as a multiple of the count expected."""
         paths_per_pair: int = Field(2, ge=1)
         """The most flows in the state for a pair: its likeliest paths, the last of which stands for the rest."""
