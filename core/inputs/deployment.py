@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 from roadfuse.core.config import Deployment, SourceConfig
+from roadfuse.core.files import FileConfig
+from roadfuse.core.inputs import limits
+from roadfuse.core.inputs.file import InputFile
 from roadfuse.core.registry import Registry
 from roadfuse.core.settings import validated
 from roadfuse.networks.errors import InputError, suggestion
 
 _NONE: Mapping[str, Any] = MappingProxyType({})
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u201c\u201d\u201e\u2018\u2019", '  """\'\'')
 
 
 def load_deployment(path: str | Path, overrides: Mapping[str, Any] = _NONE, without: Sequence[str] = ()) -> Deployment:
@@ -38,9 +44,17 @@ def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
             raise InputError(f"--set {assignment}: write KEY=VALUE, as in state.filter=enkf")
         try:
             overrides[key] = tomllib.loads(f"value = {text}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
+        except (ValueError, RecursionError):
             overrides[key] = text
     return overrides
+
+
+def nested(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted keys as tables."""
+    values: dict[str, Any] = {}
+    for key, value in overrides.items():
+        _assign(values, key, value)
+    return values
 
 
 def check_plugins(deployment: Deployment, registry: Registry) -> None:
@@ -87,11 +101,33 @@ def _named_plugins(deployment: Deployment) -> Iterator[tuple[str, str, str]]:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
-    except OSError as error:
-        raise InputError(str(error.strerror).lower()) from None
+        if path.stat().st_size > limits.DEPLOYMENT_BYTES:
+            raise InputError(f"it is over the limit of {limits.DEPLOYMENT_BYTES >> 20} MB, so it is no deployment")
+        file = InputFile.of(path.name, path.read_bytes(), FileConfig())
+        text = re.sub(r"(?m)^```\w*[ \t]*$", "", "".join(file.text()))
+        values = _parsed(unicodedata.normalize("NFC", text))
+    except (OSError, EOFError) as error:
+        raise InputError(str(getattr(error, "strerror", None) or error).lower()) from None
+    except RecursionError:
+        raise InputError("its values are nested too deeply") from None
+    if file.doubtful_encoding and not repr(values).isascii():
+        raise InputError("its text is not UTF-8, and its code page cannot be told; save it as UTF-8")
+    if not values:
+        raise InputError("the file is empty")
+    return values
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """TOML, or what is left of it by a web page or a word processor."""
+    try:
+        return tomllib.loads(text)
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}") from None
+        problem = str(error)
+    try:
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
+    except ValueError:
+        hint = "; write a path with / or between single quotes" if re.search(r"(?i)escape|hex", problem) else ""
+        raise InputError(f"not valid TOML: {problem}{hint}") from None
 
 
 def _changed(values: dict[str, Any], overrides: Mapping[str, Any], without: Sequence[str]) -> Deployment:
@@ -108,6 +144,8 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     *parents, last = key.split(".")
     for part in parents:
         slot = _slot(holder, part, key)
+        if slot in ("historic", "paths") and isinstance(holder.get(slot), str):  # short for a table with only a path
+            holder[slot] = {"path": holder[slot]}
         if isinstance(holder, dict) and holder.get(slot) is None:
             holder[slot] = {}
         holder = holder[slot]

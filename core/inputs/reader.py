@@ -51,14 +51,15 @@ class Inputs:
         self.deployment, self.folder, self.registry = deployment, Path(folder), registry
         self.notes: dict[str, list[str]] = {}
         self.assumed_utc = False  # a time had no offset, and nothing named its zone
+        self._site_tables: dict[str, InputFile] = {}
 
-    def network(self) -> Network:
-        config = self.deployment.network
-        file, *others = self._find(config, "network")
+    def network(self, file: InputFile | None = None) -> Network:
+        """The deployment's network, or that of another file."""
+        file, *others = [file] if file else self._find(self.deployment.network, "network")
         with file.blamed():
             if others:
                 raise InputError("network.path must name one file or folder")
-            file.site_table = self._site_table(config.site_table)
+            file.site_table = self._site_table(file.config.site_table) or file.site_table
             return self.recognise(file)[1].network(file)
 
     def sensors(self, network: Network) -> pd.DataFrame:
@@ -125,16 +126,16 @@ class Inputs:
         for file in files:
             with file.blamed():
                 plugin = self._table_format(file, None)
-                file.site_table = file.site_table or self._site_table(file.config.site_table, self.deployment.sensors)
+                file.site_table = self._site_table(file.config.site_table, self.deployment.sensors) or file.site_table
                 clock = self._clock(file, plugin)
                 for chunk in FeedReader(file, kind.columns, kind.needs, clock).chunks(
                     plugin.sheets(file, kind.columns)
                 ):
+                    self.assumed_utc |= clock.saw_local and self.zone(file, plugin) is None
                     if plugin.split_by_quantity:
                         split.append((file, chunk))
                     else:
                         yield file, chunk
-                self._remark_on_zone(file, plugin, clock)
             file.learnt = {key: value for key, value in file.learnt.items() if key == "order"}
         if split:
             yield split[0][0], _side_by_side([chunk for _, chunk in split])
@@ -151,7 +152,7 @@ class Inputs:
             plugin = self._table_format(file, MATRIX)
             clock = self._clock(file, plugin)
             table = strict_table(file, plugin.sheets(file, MATRIX_COLUMNS), MATRIX_COLUMNS, [["trips"]], clock)
-            self._remark_on_zone(file, plugin, clock)
+            self.assumed_utc |= clock.saw_local and self.zone(file, plugin) is None
         if (blank := table.trips.isna()).any():
             file.note(f"{blank.sum():,} rows give no number of trips and were not read")
         return table.assign(origin=whole_ids(table.origin), destination=whole_ids(table.destination))[~blank]
@@ -215,19 +216,12 @@ class Inputs:
             self._site_tables[key] = unpacked(find(self.folder, key, FileConfig()))[0]
         return self._site_tables[key]
 
-    @cached_property
-    def _site_tables(self) -> dict[str, InputFile]:
-        return {}
-
     def _clock(self, file: InputFile, plugin: Format) -> Clock:
         zone = self.zone(file, plugin) or "UTC"
-        if plugin.timezone and zone != plugin.timezone:
+        if plugin.timezone not in (None, "UTC", zone):
             file.note(f"its times are read in {zone}, though this format's are usually in {plugin.timezone}")
         origin = file.config.time_origin or self.deployment.start or datetime(1970, 1, 1)
         return Clock(file, zone, origin.replace(tzinfo=origin.tzinfo or ZoneInfo(zone)).timestamp())
-
-    def _remark_on_zone(self, file: InputFile, plugin: Format, clock: Clock) -> None:
-        self.assumed_utc |= clock.saw_local and self.zone(file, plugin) is None
 
 
 def _side_by_side(chunks: list[Chunk]) -> Chunk:
