@@ -108,7 +108,10 @@ class Assimilation(StateEstimator):
                 jam_share(predicted.speed_kmh, free_kmh)[at] < 0.5
             )
             surprise = Surprise(self.system, state, flowing, conditions.capacity_vph[:, 0])
-            surprise.allow_speeds(self._detectors("speed", readings, evidence, foreseen))
+            d = self._detectors("speed", readings, evidence, foreseen)
+            d = d._replace(uncongested=np.exp(d.value) - 18 > 0.6 * free_kmh[d.cell])
+            surprise.allow_speeds(d)
+            surprise.allow_weather(d)
             surprise.allow_blockages(self._detectors("flow", readings, evidence, foreseen))
             if surprise:
                 self.filter.perturb(surprise.shift, surprise.spread())
@@ -216,7 +219,7 @@ class Assimilation(StateEstimator):
         chosen = chosen[np.argsort(cell[chosen], kind="stable")]
         rows = first + chosen
         miss, variance = evidence.values - foreseen.mean, evidence.variances + foreseen.sd**2
-        return Detectors(cell[chosen], evidence.values[rows], miss[rows], variance[rows])
+        return Detectors(cell[chosen], evidence.values[rows], miss[rows], variance[rows], miss[rows])
 
     def _tempered(self, evidence: Evidence, foreseen: Moments) -> Evidence:
         """Huber's rule: a far measurement gets the variance at which it pulls no harder than one at the limit."""

@@ -17,6 +17,10 @@ from roadfuse.plugins.estimators.assimilation.system import TrafficSystem, coars
 WIDTH_M = 400.0  # of the patch of traffic that a surprising speed is taken to stand for
 SPEED_SHARE = 0.5  # of the unexplained part of a speed is added as spread
 CAUSE_SHARE = 0.5  # of that goes to the bottleneck that may have caused it
+WEATHER_GROUP = 5  # detectors judged together
+WEATHER_SD = 2.0  # their median miss counts beyond this many of its own standard deviations
+WEATHER_M = 2000.0  # how far past them the weather is taken to reach
+WEATHER_SHARE = 1.0
 MISSING_SD = 1.5  # a count this much further below expectation than the one upstream has lost vehicles
 BLOCKAGE_PULL = 0.7  # how far a hidden bottleneck moves at once towards the flow that it would explain
 
@@ -28,6 +32,7 @@ class Detectors(NamedTuple):
     value: Array
     miss: Array  # measured less foreseen
     variance: Array  # of the miss
+    uncongested: Array
 
     def excess(self, limit_sd: float) -> Array:
         return np.asarray(np.sqrt(np.maximum(self.miss**2 - limit_sd**2 * self.variance, 0)))
@@ -76,6 +81,24 @@ class Surprise:
                 cause = self._likeliest(cell, following[0] if len(following) else last)
                 rows, values = [*rows, self.bottlenecks_at + cause], [*values, np.full(len(cause), CAUSE_SHARE * sd)]
             self._columns.append((np.concatenate(rows), np.concatenate(values)))
+
+    def allow_weather(self, speeds: Detectors) -> None:
+        """Where several detectors in a row are all off the same way, let the free speed around them change."""
+        cells, system = self.cells, self.system
+        score, corridor = speeds.miss / np.sqrt(speeds.variance), cells.corridor[speeds.cell]
+        free_speeds_at = system.traffic_size + system.parameters.rows["free_speed"].start
+        for road in np.unique(corridor):
+            members = np.flatnonzero((corridor == road) & speeds.uncongested)
+            for group in np.array_split(members, max(len(members) // WEATHER_GROUP, 1)) if len(members) > 2 else ():
+                excess = np.median(score[group]) ** 2 - WEATHER_SD**2 / len(group)
+                if excess > 0:
+                    low_m, high_m = cells.x_m[speeds.cell[group[[0, -1]]]]
+                    outside_m = np.maximum(np.maximum(low_m - cells.x_m, cells.x_m - high_m), 0)
+                    near = np.flatnonzero((cells.corridor == road) & (outside_m < WEATHER_M))
+                    stretches = np.unique(self.layout.stretch[near])
+                    rows = np.r_[free_speeds_at + stretches, self.outputs_at + near]
+                    sd = WEATHER_SHARE * np.sqrt(excess * np.median(speeds.variance[group]))
+                    self._columns.append((rows, np.full(len(rows), sd)))
 
     def allow_blockages(self, flows: Detectors) -> None:
         """Where vehicles go missing between two free-flowing detectors, suppose a blockage between them."""
