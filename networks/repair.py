@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -33,7 +34,7 @@ _OTHERWISE = (1, 50.0)
 
 def facility_of(name: str) -> str:
     """A kind of road in lower case, with the many names for freeways and their ramps made one."""
-    name = name.strip().lower()
+    name = unicodedata.normalize("NFKC", name).strip(" .").lower()
     if re.search(r"ramp|slip|(?:motorway|freeway)[_ -]?link", name):
         return "ramp"
     return "freeway" if name in ("", "motorway", "interstate", "expressway", "mainline") else name
@@ -77,9 +78,8 @@ def repaired(
         }
         for values, origin in ((copied, "the neighbouring links"), (usual, "what is usual for the kind of road")):
             if values:
-                notes.append(
-                    f"the missing {label} of {listed([f'{id_} ({v:g})' for id_, v in values.items()])} was filled from {origin}"
-                )
+                which = listed([f"{link_id} ({value:.0f})" for link_id, value in values.items()])
+                notes.append(f"the missing {label} of {which} was filled from {origin}")
         filled = copied | usual
         links = [replace(link, **{field: filled[link.id]}) if link.id in filled else link for link in links]  # type: ignore[arg-type]
     return Network(used.values(), links, movements, notes)
@@ -88,11 +88,11 @@ def repaired(
 def listed(link_ids: Sequence[str]) -> str:
     """Some links, for a note."""
     names = ", ".join(sorted(link_ids)[:8]) + ", ..." * (len(link_ids) > 8)
-    return f"link {names}" if len(link_ids) == 1 else f"{len(link_ids):,} links: {names},"
+    return f"link {names}" if len(link_ids) == 1 else f"{len(link_ids):,} links [{names}]"
 
 
 def _from_neighbours(links: Sequence[Link], field: str) -> dict[str, float]:
-    """Values spread along roads of one kind, nearest first. Between two, the larger wins: a guess must make no bottleneck."""
+    """Values spread along roads of one kind, nearest first. The larger of two wins, so as to make no bottleneck."""
     touching = defaultdict(list)
     for link in links:
         touching[link.facility, "starts", link.from_node].append(link)

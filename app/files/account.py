@@ -19,7 +19,7 @@ class Account:
 
     def add(self, chunk: Chunk) -> None:
         self.rows += len(chunk.table)
-        self._notes |= dict.fromkeys(chunk.notes)
+        self._notes |= dict.fromkeys([*chunk.understood, *chunk.notes])
         for verdict, rows in chunk.set_aside.groupby(["fate", "reason"]):
             self._counts[verdict] += len(rows)
             for row in rows.head(NAMED_LINES - len(self._places[verdict])).itertuples():
@@ -29,7 +29,8 @@ class Account:
         yield from self._notes
         for (fate, reason), rows in self._counts.most_common():
             places = list(self._places[fate, reason])
-            yield f"{counted(rows, 'row')} set aside as {fate}: {reason} ({', '.join(places)}{', ...' * (rows > len(places))})"
+            where = ", ".join(places) + ", ..." * (rows > len(places))
+            yield f"{counted(rows, 'row')} set aside as {fate}: {reason} ({where})"
 
 
 def counted(number: int, noun: str) -> str:

@@ -76,6 +76,7 @@ def _source(setup: Setup, source: SourceConfig) -> Iterator[str]:
     yield from _indented(account.remarks())
     if unknown := sorted(sensors.keys() - set(setup.sensors.sensor_id)):
         names = ", ".join(unknown[:8]) + ", ..." * (len(unknown) > 8)
-        yield f"  {counted(sum(sensors[name] for name in unknown), 'row')} will be left out, of sensors that are not placed: {names}"
+        rows = sum(sensors[name] for name in unknown)
+        yield f"  {counted(rows, 'row')} will be left out, of sensors that are not placed: {names}"
     if outside:
         yield f"  {counted(outside, 'row')} will be left out, being before the start or after the end"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import shutil
 import tempfile
@@ -17,6 +16,7 @@ from roadfuse.core.files import FileConfig
 from roadfuse.core.inputs import sites
 from roadfuse.core.inputs.deployment import nested
 from roadfuse.core.inputs.file import find
+from roadfuse.core.inputs.text import shared_start
 from roadfuse.core.settings import validated
 from roadfuse.files.account import Account, counted
 from roadfuse.files.survey import Found, bare_inputs, survey
@@ -102,17 +102,21 @@ class _Conversion:
         given = (table.notna() & (table != "")).any() & ((table != 0).any() | (table.columns != "from_end_m"))
         name = self._name("sensors" if len(self.survey.holding(SENSORS)) == 1 else found.file.stem)
         write_csv(table.loc[:, given] if len(table) else table[sites.PLACED], self.out / f"{name}.csv")
-        yield from _entry(found, f"{name}.csv", counted(len(table), "sensor"), found.file.notes)
+        yield from _entry(
+            found, f"{name}.csv", counted(len(table), "sensor"), [*found.file.understood, *found.file.notes]
+        )
 
     def _feed(self, group: list[Found]) -> Iterator[str]:
         first, account = group[0], Account()
         for found in group:
             found.file.site_table = self.survey.site_table(found)
-        stem = os.path.commonprefix([found.file.stem for found in group]).rstrip("_- ")
+        stem = shared_start([found.file.stem for found in group]).rstrip("_- ")
         name, kind = f"{self._name(stem or first.format)}.csv", self.inputs.registry.get("sensor", first.holds)
         self.inputs.assumed_utc = False
         with (self.out / name).open("w", encoding="utf-8", newline="") as stream:
-            for number, (_, chunk) in enumerate(self.inputs.chunks(first.holds, [found.file for found in group])):
+            for number, (_, chunk) in enumerate(
+                self.inputs.chunks(first.holds, [found.file for found in group], keep_imputed=True)
+            ):
                 account.add(chunk)
                 times = [column.name for column in kind.columns if column.type == "time"]
                 write_csv(self._with_iso_times(chunk.table, times, first), stream, header=not number)
@@ -129,7 +133,7 @@ class _Conversion:
             file.config, self.inputs.assumed_utc = file.config.model_copy(update={"sheet": part}), False
             table, name = self.inputs.trips(file), self._name(f"{file.stem}-{part}" if len(parts) > 1 else file.stem)
             write_csv(self._with_iso_times(table, ["time"], found), self.out / f"{name}.csv")
-            remarks = [*file.notes, *self._zone_remarks()]
+            remarks = [*file.understood, *file.notes, *self._zone_remarks()]
             if table.time.isna().any():
                 remarks.append("it has no period: give one with --set defaults.time=... --set defaults.duration_s=...")
             yield from _entry(

@@ -16,6 +16,7 @@ from roadfuse.core.contracts.format import MATRIX, NETWORK, SENSORS
 from roadfuse.core.files import FileConfig
 from roadfuse.core.inputs.file import InputFile
 from roadfuse.core.inputs.reader import Inputs
+from roadfuse.core.inputs.text import shared_start
 from roadfuse.files.survey import Found, Survey, bare_inputs, survey
 from roadfuse.networks.errors import InputError
 
@@ -83,9 +84,9 @@ class _Draft:
         if len(names) == 1:
             return names[0]
         # The digits that today's files share need not be those of tomorrow's.
-        start = re.sub(r"[\d_.-]*\d[_.-]?$", "", os.path.commonprefix(names))
-        end = os.path.commonprefix([name[::-1] for name in names])[::-1].lstrip("0123456789")
-        patterns = (f"{glob.escape(each)}*{glob.escape(end)}" for each in (start, os.path.commonprefix(names)))
+        start = re.sub(r"[\d_.-]*\d[_.-]?$", "", shared_start(names))
+        end = shared_start([name[::-1] for name in names])[::-1].lstrip("0123456789")
+        patterns = (f"{glob.escape(each)}*{glob.escape(end)}" for each in (start, shared_start(names)))
         return next((each for each in patterns if sorted(glob.glob(each, root_dir=self.home)) == names), "")  # noqa: PTH207
 
     def _sources(self, sensors: Found | None) -> Iterator[str]:
@@ -104,7 +105,7 @@ class _Draft:
         ]
         names: list[str] = []
         for group in groups:
-            stem = os.path.commonprefix([each.file.stem for each in group])
+            stem = shared_start([each.file.stem for each in group])
             stem = (re.sub(r"[\W\d_]+$", "", stem) if len(group) > 1 else stem).replace(".", "-") or group[0].holds
             names.append(name := f"{stem}-{len(names) + 1}" if stem in names else stem)
             keys = {"name": name, "sensor": group[0].holds, **self._keys(group, sensors)}

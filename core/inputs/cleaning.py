@@ -34,11 +34,15 @@ _TOP_SPEED_KMH, _TOP_FLOW_VPH = 400, 30_000
 
 @dataclass(frozen=True)
 class Chunk:
-    """Clean rows, the rows set aside (`file`, `line`, `sensor_id`, `fate`, `reason`), and what was assumed."""
+    """Clean rows, and the rows set aside (`file`, `line`, `sensor_id`, `fate`, `reason`).
+
+    `notes` say what was assumed or left out, and deserve a warning. `understood` is the format, names and units.
+    """
 
     table: pd.DataFrame
     set_aside: pd.DataFrame
     notes: tuple[str, ...] = ()
+    understood: tuple[str, ...] = ()
 
 
 def aside(
@@ -60,7 +64,8 @@ class Cleaner:
         self.example = ""  # the first unreadable cell, where showing it gives no device away
         self._private = any(column.type == "device" for column in columns)
         self._speed_unit: str | None = None
-        self._faults: Array = np.empty(0, object)
+        self._faults: Array = np.empty(0, object)  # by row of the present sheet, why it is unreadable
+        self._bad: Array = np.empty(0, bool)
 
     def clean(self, sheet: Sheet) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The good rows, indexed by line and with a `REPEAT` column, and those set aside."""
@@ -68,15 +73,14 @@ class Cleaner:
         header = [str(name) for name in raw.columns]
         matches = match(header, self.columns, config)
         self._check_header(header, matches)
-        self._faults = np.full(len(raw), "", object)
-        self._faults[:] = sheet.unreadable
+        self._faults = np.full(len(raw), sheet.unreadable, object)
+        self._bad = np.full(len(raw), sheet.unreadable != "")
         values: dict[str, Array] = {REPEAT: np.zeros(len(raw))}
         for column in sorted(self.columns, key=lambda column: column.name in ("count", "speed_kmh", "trips")):
             found = matches.get(column.name)
             if found is None and column.name not in config.defaults:
-                values[column.name] = np.full(
-                    len(raw), *((np.nan, float) if column.type in ("number", "time") else ("", object))
-                )
+                blank = np.array(np.nan) if column.type in ("number", "time") else np.array("", object)
+                values[column.name] = np.broadcast_to(blank, len(raw))
                 continue
             cells = self._cells(raw, found, column)
             if column.type == "time":
@@ -118,7 +122,8 @@ class Cleaner:
             theirs = " + ".join(header[place] for place in found.places)
             factor = units.dimension(name)[1].get(found.unit or "", 1)
             if units.plain(theirs) != units.plain(name) or factor != 1:
-                self.file.note(f"{name} is read from {theirs!r}{f', in {found.unit}' if factor != 1 else ''}")
+                unit = f" ({found.unit})" * (factor != 1)
+                self.file.understood[f"{name} is read from {theirs!r}{unit}"] = None
 
     def _cells(self, raw: pd.DataFrame, found: Match | None, column: Column) -> pd.Series:
         if found is None:
@@ -136,8 +141,8 @@ class Cleaner:
         return cells
 
     def _fault(self, rows: Array, reason: str, cells: pd.Series | None = None) -> None:
-        if rows.any() and (rows := rows & (self._faults == "")).any():
-            self._faults[rows] = reason
+        if rows.any() and (rows := rows & ~self._bad).any():
+            self._faults[rows], self._bad[rows] = reason, True
             if cells is not None and not self.example and not self._private:
                 self.example = f"line {cells.index[rows][0]}: {reason} ({str(cells[rows].iloc[0])[:40]!r})"
 
@@ -153,7 +158,7 @@ class Cleaner:
                 np.array(["\0" in name or "\ufffd" in name for name in names])[codes],
                 f"{column.name} holds damaged text",
             )
-            if self.file.doubtful_encoding and not self._private and not all(map(str.isascii, names)):
+            if self.file.doubtful_encoding and column.type != "device" and not all(map(str.isascii, names)):
                 line = cells.index[[not name.isascii() for name in names[codes]].index(True)]
                 raise InputError(
                     f"line {line}: {column.name} is not UTF-8, and its code page cannot be told; "
@@ -190,7 +195,7 @@ class Cleaner:
         factor = known.get(unit or "", 1.0)
         result = numbers(cells, self.file, abs(factor), known)
         self._fault(np.isinf(result), f"{name} is not a number", cells)
-        result[np.isinf(result)] = np.nan
+        result = np.where(np.isinf(result), np.nan, result)
         if factor == units.PER_HOUR:
             if "duration_s" not in self.present:
                 raise InputError(f"{name} is per hour, so it needs a duration; set defaults.duration_s")
@@ -230,7 +235,7 @@ class Cleaner:
             raise InputError(f'occupancy reaches {known.max():g} but must be 0 to 1; set units.occupancy = "percent"')
         if len(known) < _ENOUGH_ROWS:
             return
-        if name == "speed_kmh" and np.median(known) > _TOP_SPEED_KMH:
+        if name == "speed_kmh" and (known > _TOP_SPEED_KMH).mean() > 0.5:
             raise InputError(f"speeds are typically {np.median(known):.0f} km/h; check units.speed_kmh and `missing`")
         if name == "count" and "duration_s" in self.present:
             with np.errstate(all="ignore"):
@@ -244,8 +249,8 @@ class Cleaner:
     def _split(self, values: dict[str, Array], sheet: Sheet) -> tuple[pd.DataFrame, pd.DataFrame]:
         faults, lines = self._faults, sheet.table.index.to_numpy()
         flags = np.broadcast_to(np.asarray(sheet.flagged, object), len(faults))
-        flagged = flags != ""
-        bad = flagged | (faults != "")
+        flagged = np.full(len(faults), sheet.flagged != "")
+        bad = flagged | self._bad
         sensor = next((values[column.name][bad] for column in self.columns if column.type == "sensor"), "")
         if self._private:  # in a row that has slipped, the sensor's cell may hold a device
             sensor = np.where(np.isin(faults[bad], [TOO_LONG, TOO_SHORT]), "", sensor)
@@ -254,5 +259,5 @@ class Cleaner:
         keep = ~bad if bad.any() else slice(None)
         index = pd.Index(lines[keep])
         names = [*(column.name for column in self.columns), REPEAT]
-        good = {name: pd.Series(values[name][keep], index, values[name].dtype, copy=False) for name in names}
+        good = {name: pd.Series(values[name][keep], index, values[name].dtype, copy=True) for name in names}
         return pd.DataFrame(good, index, copy=False), set_aside

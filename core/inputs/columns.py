@@ -13,7 +13,7 @@ from roadfuse.networks.errors import InputError, suggestion
 
 # Other names for a column without its unit, as `plain` leaves them. The earlier one wins where a file has two.
 _ALIASES = {
-    "sensor_id": "sensor detectorid detector stationid station siteid site readerid readeridentifier reader loopid vds id",
+    "sensor_id": "sensor detectorid detector stationid station siteid site readerid reader loopid vds id",
     "device_id": "device deviceaddress vehicleid vehicle probeid taxiid macaddress mac plate tagid tripid trackid id",
     "from_sensor_id": "fromsensor fromreader originreader originreaderidentifier from",
     "to_sensor_id": "tosensor toreader destinationreader destinationreaderidentifier to",

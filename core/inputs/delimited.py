@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -35,13 +34,15 @@ class Grid:
     lines: Array
 
     @classmethod
-    def of(cls, rows: pa.Array, lines: Array) -> Grid:
+    def of(cls, rows: pa.Array, lines: Array, *, trimmed: bool = False) -> Grid:
         """From an Arrow array of lists of text. Empty rows are left out."""
         offsets = rows.offsets.to_numpy().astype(np.int64)
-        grid = cls(pc.utf8_trim_whitespace(rows.values), offsets[:-1], np.diff(offsets), lines)
+        grid = cls(
+            rows.values if trimmed else pc.utf8_trim_whitespace(rows.values), offsets[:-1], np.diff(offsets), lines
+        )
         if grid.widths.max(initial=0) > limits.COLUMNS:
             raise InputError(f"line {lines[grid.widths.argmax()]}: more than the limit of {limits.COLUMNS:,} columns")
-        return grid[grid.filled_from(0) > 0]
+        return grid if (filled := grid.filled_from(0) > 0).all() else grid[filled]
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -54,17 +55,13 @@ class Grid:
 
     def column(self, index: int) -> pa.Array:
         """Null in the rows that end before it."""
-        return self.cells.take(pa.array(self.starts + index, mask=self.widths <= index))
+        short = self.widths <= index
+        return self.cells.take(pa.array(self.starts + index, mask=short if short.any() else None))
 
     def filled_from(self, index: int) -> Array:
-        """By row, the number of cells from a column on that hold something."""
-        return np.asarray(
-            self._filled[self.starts + self.widths] - self._filled[self.starts + np.minimum(index, self.widths)]
-        )
-
-    @cached_property
-    def _filled(self) -> Array:
-        return np.concatenate([[0], np.cumsum(pc.binary_length(self.cells).to_numpy() > 0)])
+        """By row, the bytes in its cells from a column on."""
+        ends = np.frombuffer(self.cells.buffers()[1], np.int64)[self.cells.offset :]
+        return np.asarray(ends[self.starts + self.widths] - ends[self.starts + np.minimum(index, self.widths)])
 
 
 def delimiter_of(file: InputFile) -> str:
@@ -85,7 +82,7 @@ def delimited_grids(file: InputFile, pieces: Iterator[str]) -> Iterator[Grid]:
     delimiter, line, carried = delimiter_of(file), 1, ""
     for piece in pieces:
         text, carried = carried + piece, ""
-        if text.count('"') % 2:  # a quoted cell may go on in the next piece
+        if '"' in text and text.count('"') % 2:  # a quoted cell may go on in the next piece
             cut = text.rfind("\n", 0, text.rfind('"'))
             if cut > 0 and text.count("\n", cut) < _CELL_LINES:
                 text, carried = text[:cut], text[cut + 1 :] + "\n"
@@ -96,13 +93,21 @@ def delimited_grids(file: InputFile, pieces: Iterator[str]) -> Iterator[Grid]:
 
 
 def _grid(text: str, delimiter: str, first_line: int) -> Grid:
-    if "```" in text or _SEP_LINE.match(text):
+    if "`" in text or _SEP_LINE.match(text):
         text = re.sub(r'(?im)^(?:```\w*|"?sep=.{1,2})[ \t]*$', "", text)
-    if '"' in text:
-        lines, delimiter = pa.array(_unquoted(text.split("\n"), delimiter), pa.large_string()), _JOINT
-    else:
-        lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").values
-    return Grid.of(pc.split_pattern(lines, delimiter), first_line + np.arange(len(lines)))
+    if '"' in text or not delimiter.isascii():
+        lines = pa.array(_unquoted(text.split("\n"), delimiter), pa.large_string())
+        return Grid.of(pc.split_pattern(lines, _JOINT), first_line + np.arange(len(lines)))
+    # With the separators taken out, the bytes are an Arrow array of the cells.
+    data = f"{text}\n".encode()
+    codes = np.frombuffer(data, np.uint8)
+    cuts = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n")))
+    ends = np.concatenate([[0], cuts - np.arange(len(cuts))])
+    content = data.translate(None, f"{delimiter}\n".encode())
+    cells = pa.LargeStringArray.from_buffers(len(cuts), pa.py_buffer(ends), pa.py_buffer(content))
+    rows = pa.LargeListArray.from_arrays(np.concatenate([[0], np.flatnonzero(codes[cuts] == ord("\n")) + 1]), cells)
+    trimmed = content.isascii() and b" " not in content and b"\t" not in content
+    return Grid.of(rows, first_line + np.arange(len(rows)), trimmed=trimmed)
 
 
 def _unquoted(lines: list[str], delimiter: str) -> list[str]:

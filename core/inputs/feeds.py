@@ -21,6 +21,7 @@ from roadfuse.core.ledger import Fate
 from roadfuse.networks.arrays import Array
 from roadfuse.networks.errors import InputError
 
+IMPUTED = "imputed"
 _VERDICT_ROWS = 500_000  # a file that is mostly unreadable this far is not read to its end
 
 
@@ -31,47 +32,70 @@ def empty_table(columns: Sequence[Column]) -> pd.DataFrame:
 
 
 class FeedReader:
-    """Reads one file of a feed. Chunks are indexed by line."""
+    """Reads one file of a feed. Chunks are indexed by line.
+
+    Rows that an `imputed` column marks are set aside, or with `keep_imputed` kept with that column.
+    """
 
     def __init__(
-        self, file: InputFile, columns: Sequence[Column], needs: Sequence[Sequence[str]], clock: Clock
+        self,
+        file: InputFile,
+        columns: Sequence[Column],
+        needs: Sequence[Sequence[str]],
+        clock: Clock,
+        keep_imputed: bool = False,
     ) -> None:
         self.file, self.columns, self.names = file, columns, [column.name for column in columns]
         by_lane = {"sensor_id", "duration_s", "count"} <= set(self.names)
         self._parts = [part for part in PARTS if by_lane and part.name not in self.names]
-        self.cleaner = Cleaner(file, [*columns, *self._parts], needs, clock)
+        self._keep_imputed = keep_imputed or IMPUTED in self.names
+        extra = [] if IMPUTED in self.names else [Column(IMPUTED, "text")]
+        self.cleaner = Cleaner(file, [*columns, *self._parts, *extra], needs, clock)
         self._rows, self._reasons, self._first_lines = 0, Counter[str](), dict[str, int]()
         self._span_s, self._rises = [np.inf, -np.inf], 0
 
     def chunks(self, sheets: Iterable[Sheet]) -> Iterator[Chunk]:
         """The last chunk holds the rows that had to wait for the file's end."""
         waiting: list[pd.DataFrame] = []
-        table, set_aside = empty_table(self.columns), pd.DataFrame(columns=ASIDE)
-        for number, sheet in enumerate(sheets):
-            if number:
+        table = set_aside = None
+        for sheet in sheets:
+            if table is not None:
                 yield self._chunk(table, set_aside)
-            table, set_aside = self.cleaner.clean(sheet)
+            table, set_aside = self._without_imputed(*self.cleaner.clean(sheet))
             self._tally(table, set_aside)
             if (waits := (table[REPEAT].to_numpy() > 0) | self._by_part()).any():
                 waiting.append(table[waits])
                 table = table[~waits]
         self._check_readable()
+        if table is None:
+            table, set_aside = empty_table(self.columns), pd.DataFrame(columns=ASIDE)
         if waiting:
             settled, dropped = self._settle(pd.concat(waiting))
             set_aside = pd.concat([set_aside, dropped]) if len(dropped) else set_aside
             if self._by_part():
-                self.file.note("the rows of a cross-section's lanes and classes were combined into one")
+                self.file.understood["the rows of a cross-section's lanes and classes are combined into one"] = None
                 settled = combine_rows(settled) if len(self._parts) == len(PARTS) else settled
             table = pd.concat([table[self.names], settled[self.names]]).sort_index(kind="stable")
         if not self._rows:
             self.file.note("it holds no rows")
         yield self._chunk(table, set_aside)
 
+    def _without_imputed(self, table: pd.DataFrame, set_aside: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        if IMPUTED not in self.cleaner.present:
+            return table, set_aside
+        if self._keep_imputed:
+            self.names = list(dict.fromkeys([*self.names, IMPUTED]))
+            return table, set_aside
+        rows = table[marked := table[IMPUTED].str.lower().isin(("true", "1", "1.0", "yes")).to_numpy()]
+        sensors = rows["sensor_id"].to_numpy() if "sensor_id" in rows else ""
+        imputed = aside(self.file, rows.index, sensors, Fate.MISSING.value, "imputed by the provider")
+        return table[~marked], pd.concat([set_aside, imputed]) if len(rows) else set_aside
+
     def _by_part(self) -> bool:
         return any(part.name in self.cleaner.present for part in self._parts)
 
     def _chunk(self, table: pd.DataFrame, set_aside: pd.DataFrame) -> Chunk:
-        return Chunk(table[self.names], set_aside, tuple(self.file.notes))
+        return Chunk(table[self.names], set_aside, tuple(self.file.notes), tuple(self.file.understood))
 
     def _tally(self, table: pd.DataFrame, set_aside: pd.DataFrame) -> None:
         self._rows += len(table) + len(set_aside)
@@ -108,9 +132,9 @@ class FeedReader:
             if second is None and rule is None:
                 local = datetime.fromtimestamp(time_s[rows[0]], self.cleaner.clock.zone)
                 raise InputError(
-                    f"line {table.index[rows[0]]}: {local:%Y-%m-%d %H:%M} occurs twice in {local.tzinfo}, and the order "
-                    'of the rows does not tell which is meant; add UTC offsets, or set repeated_hour = "first", '
-                    '"second" or "drop"'
+                    f"line {table.index[rows[0]]}: {local:%Y-%m-%d %H:%M} occurs twice in {local.tzinfo}, and the "
+                    "order of the rows does not tell which is meant; add UTC offsets, or set "
+                    'repeated_hour = "first", "second" or "drop"'
                 )
             drop[rows] = second is None and rule == "drop"
             time_s[rows] += repeat_s[rows] * (rule == "second" if second is None else second)
@@ -145,7 +169,7 @@ class SpanGuard:
         firsts = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
         for day, rows, line in zip(days.tolist(), np.bincount(codes).tolist(), table.index[firsts], strict=True):
             earlier, *where = self._days.get(day, (0, file.name, line))
-            self._days[day] = (earlier + rows, *where)  # type: ignore[assignment]
+            self._days[day] = (earlier + rows, *where)
 
     def check(self) -> None:
         days = sorted(self._days)

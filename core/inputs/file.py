@@ -12,7 +12,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -39,24 +39,31 @@ class FileError(InputError):
 
 
 class InputFile:
-    """A file with its reading options, or a `folder` of `members`. It collects `notes` on what was assumed.
+    """A file with its reading options, or a `folder` of `members`.
+
+    It collects `notes` on what had to be assumed or left out, and what else was `understood`.
 
     `site_table` is the file that describes its sites, if any. `peers` are all the files of its source.
     """
 
     def __init__(
-        self, name: str, opener: Callable[[], IO[bytes]], config: FileConfig, path: Path | None = None
+        self,
+        name: str,
+        opener: Callable[[], AbstractContextManager[IO[bytes]]],
+        config: FileConfig,
+        path: Path | None = None,
     ) -> None:
         self.name, self.config, self.path, self._opener = name, config, path, opener
         self.site_table: InputFile | None = None
         self.peers = [self]
         self.notes: dict[str, None] = {}
+        self.understood: dict[str, None] = {}
         self.doubtful_encoding: str | None = None
         self.learnt: dict[str, Any] = {}  # so that each format that looks at the file need not work it out again
 
     @classmethod
     def at(cls, path: Path, config: FileConfig) -> InputFile:
-        return cls(str(path), partial(path.open, "rb"), config, path)
+        return cls(str(path), lambda: path.open("rb"), config, path)
 
     @classmethod
     def of(cls, name: str, data: bytes, config: FileConfig) -> InputFile:
@@ -108,7 +115,7 @@ class InputFile:
     def head(self) -> str:
         """The first text. Empty for a binary file."""
         text = "".join(self._decoded(iter([self.start]), {}))
-        return "" if "\0" in text[:1000] or self.start.startswith((ZIP, b"PAR1")) else text
+        return "" if text[:1000].count("\0") > 4 or self.start.startswith((ZIP, b"PAR1")) else text
 
     def text(self) -> Iterator[str]:
         """Pieces of the text, cut anywhere, with each line ending in a line feed alone."""
@@ -116,22 +123,23 @@ class InputFile:
 
     def lines(self) -> Iterator[str]:
         """Pieces of the text, cut at the ends of lines."""
-        rest = ""
-        for piece in self.text():
-            whole, end, rest = (rest + piece).rpartition("\n")
-            if len(rest) > limits.LINE_CHARACTERS:
+        held = ""
+        for piece in filter(None, self.text()):
+            if len(piece) > 1 and (cut := held.rfind("\n")) >= 0:
+                yield held[:cut]
+                held = held[cut + 1 :]
+            elif len(held) > limits.LINE_CHARACTERS:
                 raise InputError(f"a line is longer than the limit of {limits.LINE_CHARACTERS:,} characters")
-            if end:
-                yield whole
-        if rest:
-            yield rest
+            held += piece
+        if held:
+            yield held
 
     def seekable(self) -> IO[bytes]:
         """The unpacked bytes, for a reader that cannot stream."""
         with self._opener() as raw:
             plain = raw.read(8) == self.start[:8]
         if plain and self.path:
-            return self._opener()
+            return self.path.open("rb")
         whole = io.BytesIO()
         for block in self.blocks():
             if whole.write(block) and whole.tell() > limits.WHOLE_FILE_BYTES:
@@ -172,7 +180,7 @@ class InputFile:
         return [InputFile(f"{self.name}/{name}", partial(self._member, name), self.config) for name in names]
 
     @contextmanager
-    def _member(self, name: str) -> Any:
+    def _member(self, name: str) -> Iterator[IO[bytes]]:
         with zipfile.ZipFile(self.path) if self.path and zipfile.is_zipfile(self.path) else self.archive() as archive:
             entry = archive.getinfo(name)
             with archive.open(entry) as member:

@@ -49,8 +49,13 @@ def numbers(cells: pd.Series, file: InputFile, factor: float = 1.0, units: Mappi
         return np.where(_coded(values, file), np.nan, values * factor)
     texts, mark = as_text(cells), file.config.decimal or file.learnt.get("decimal")
     if mark != ",":
+        empty = pc.equal(texts, "")
         try:
-            values = pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64()).to_numpy(zero_copy_only=False)
+            values = (
+                (pc.if_else(empty, None, texts) if empty.true_count else texts)
+                .cast(pa.float64())
+                .to_numpy(zero_copy_only=False)
+            )
             with np.errstate(over="ignore"):
                 return np.where(_coded(values, file), np.nan, np.where(np.isinf(values), UNREADABLE, values * factor))
         except pa.ArrowInvalid:

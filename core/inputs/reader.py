@@ -19,7 +19,7 @@ from roadfuse.core.contracts.sensor import Column
 from roadfuse.core.files import FileConfig
 from roadfuse.core.inputs import sites
 from roadfuse.core.inputs.cleaning import Chunk
-from roadfuse.core.inputs.feeds import FeedReader, SpanGuard
+from roadfuse.core.inputs.feeds import IMPUTED, FeedReader, SpanGuard
 from roadfuse.core.inputs.file import FileError, InputFile, find, unpacked
 from roadfuse.core.inputs.records import strict_table, whole_ids
 from roadfuse.core.inputs.times import Clock
@@ -69,7 +69,7 @@ class Inputs:
         tables = [(file, self.site_list(file)) for file in files]
         placed = sites.placed(tables, network)
         for file in files:
-            self.notes[file.name] = list(file.notes)
+            self.notes[file.name] = [*file.understood, *file.notes]
             for note in file.notes:
                 if sites.LEFT_OUT in note:
                     log.warning("%s: %s", file.name, note)
@@ -102,7 +102,7 @@ class Inputs:
                     f"{file.name}: the matrix does not say what period it covers; give it with "
                     "defaults = { time = 2024-03-12T07:00:00, duration_s = 3600 }"
                 )
-            self.notes[file.name] = list(file.notes)
+            self.notes[file.name] = [*file.understood, *file.notes]
         return pd.concat(tables, ignore_index=True)
 
     def recognise(self, file: InputFile) -> tuple[str, Format, str | None]:
@@ -120,7 +120,9 @@ class Inputs:
         empty = not file.start.strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
         raise InputError("the file is empty" if empty else f"not in a known format ({', '.join(self._formats)})")
 
-    def chunks(self, sensor: str, files: Sequence[InputFile]) -> Iterator[tuple[InputFile, Chunk]]:
+    def chunks(
+        self, sensor: str, files: Sequence[InputFile], keep_imputed: bool = False
+    ) -> Iterator[tuple[InputFile, Chunk]]:
         """The rows of a feed's files, indexed by line."""
         kind, split = self.registry.get("sensor", sensor), []
         for file in files:
@@ -128,9 +130,8 @@ class Inputs:
                 plugin = self._table_format(file, None)
                 file.site_table = self._site_table(file.config.site_table, self.deployment.sensors) or file.site_table
                 clock = self._clock(file, plugin)
-                for chunk in FeedReader(file, kind.columns, kind.needs, clock).chunks(
-                    plugin.sheets(file, kind.columns)
-                ):
+                reader = FeedReader(file, kind.columns, kind.needs, clock, keep_imputed)
+                for chunk in reader.chunks(plugin.sheets(file, kind.columns)):
                     self.assumed_utc |= clock.saw_local and self.zone(file, plugin) is None
                     if plugin.split_by_quantity:
                         split.append((file, chunk))
@@ -169,7 +170,9 @@ class Inputs:
                 guard.add(file, chunk.table)
             notes = tuple(note for note in chunk.notes if note not in told)
             told.update(notes)
-            yield Chunk(chunk.table.reset_index(drop=True), chunk.set_aside.reset_index(drop=True), notes)
+            yield Chunk(
+                chunk.table.reset_index(drop=True), chunk.set_aside.reset_index(drop=True), notes, chunk.understood
+            )
         guard.check()
 
     @cached_property
@@ -196,7 +199,7 @@ class Inputs:
             found, expected = (_DESCRIPTIONS.get(str(kind), "a feed") for kind in (holds, wanted))
             raise InputError(f"this is {found} in the {name} format, but {expected} is needed here")
         if holds != TABLE:
-            file.note(f"its format is {name}")
+            file.understood[f"its format is {name}"] = None
         return plugin
 
     def _find(self, config: FileConfig, key: str) -> list[InputFile]:
@@ -228,7 +231,9 @@ def _side_by_side(chunks: list[Chunk]) -> Chunk:
     """Join rows that hold different quantities of the same sensor and interval."""
     table = pd.concat(chunk.table for chunk in chunks)
     keys = [name for name in ("sensor_id", "time", "duration_s") if name in table]
-    joined = table.assign(_line=table.index).groupby(keys, sort=False, as_index=False).first().set_index("_line")
+    # The first value of each column stands, and a row is imputed if it is so in any file.
+    ordered = table.sort_values(IMPUTED, ascending=False, kind="stable") if IMPUTED in table else table
+    joined = ordered.assign(_line=ordered.index).groupby(keys, as_index=False).first().set_index("_line")
     notes = tuple(dict.fromkeys(note for chunk in chunks for note in chunk.notes))
     set_aside = pd.concat(chunk.set_aside for chunk in chunks)
     return replace(chunks[0], table=joined[table.columns].astype(table.dtypes), set_aside=set_aside, notes=notes)

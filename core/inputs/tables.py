@@ -47,7 +47,7 @@ def table_sheets(file: InputFile, score: Score, header: Sequence[str] = (), has_
         at = scores.index(max(scores))
         header, body = rows[at], at + 1
         if at and scores[at]:
-            file.note(f"the header is on line {first.lines[at]}; what stands above it was not read")
+            file.understood[f"the header is on line {first.lines[at]}"] = None
         if has_units and body < len(rows) and _is_units_row(rows[body]):
             pairs = zip_longest(header, rows[body][: len(header)], fillvalue="")
             header, body = [_with_unit(name, unit, score) for name, unit in pairs], body + 1
@@ -71,10 +71,10 @@ def _best_sheet(file: InputFile, score: Score) -> str | None:
 
 
 def _is_units_row(row: list[str]) -> bool:
-    cells = [units.plain(cell) for cell in row]
-    return any(cell in _UNITS and cell.isalpha() for cell in cells) and not any(
-        re.match(r"-?\d[\d.,]*$|\d{4}", cell) for cell in row
-    )
+    """Whether a row has no number or date, and has a unit or only bracketed remarks."""
+    if any(re.match(r"-?\d[\d.,]*$|\d{4}", cell) for cell in row):
+        return False
+    return any(units.plain(cell) in _UNITS for cell in row) or all(cell[:1] in "([" for cell in row)
 
 
 def _with_unit(name: str, unit: str, score: Score) -> str:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import codecs
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,8 +21,9 @@ _SAMPLE_WORDS = 2000
 
 # What a word with letters beyond ASCII looks like when it is read in the right code page.
 _LATIN = r"[A-Za-z_@\[\]^`{\\]"
+_SIGNS = "[°²³µ§€£ºª·\xa0\u2013\u2014\u2018\u2019\u201c\u201d]"
 _SCRIPTS = {
-    "cp1252": rf"(?=.*[A-Za-z]|.{{1,2}}$)(?:{_LATIN}|[À-ÿŒœŠšŽž]{{1,2}}(?![^\x00-\x7f])|[°²³µ§€£\xa0ºª–—‘’“”·](?![^\x00-\x7f]))+",  # noqa: RUF001
+    "cp1252": rf"(?=.*[A-Za-z]|.{{1,2}}$)(?:{_LATIN}|(?:[À-ÿŒœŠšŽž]{{1,2}}|{_SIGNS})(?![^\x00-\x7f]))+",
     "cp1251": rf"(?:{_LATIN}|(?<![A-Za-zЀ-џ])(?:[Ѐ-Я]?[а-џґ]+|[Ѐ-Я]+|№)(?![A-Za-zЀ-џ]))+",  # noqa: RUF001
     "cp932": rf"(?:{_LATIN}|[、-ヿ一-鿿])*[ぁ-ヿ](?:{_LATIN}|[、-ヿ一-鿿])*",
     "euc_kr": rf"(?:{_LATIN}|[가-힣])+",
@@ -29,10 +32,13 @@ _SCRIPTS = {
 _SUPERSETS = {"euc_kr": "cp949", "gb2312": "gb18030"}
 
 STRAY_BYTES = "roadfuse-stray-bytes"  # an error handler: a letter pasted into UTF-8 text from a Windows file
-codecs.register_error(
-    STRAY_BYTES,
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+
+def _as_windows_text(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(STRAY_BYTES, _as_windows_text)
 
 
 class Guess(NamedTuple):
@@ -74,3 +80,8 @@ def guessed_encoding(block: bytes) -> Guess:
     rivals = [encoding for encoding, share in shares.items() if share == shares[best]]
     # Western and Cyrillic words pass for Chinese by chance, but the reverse is rare.
     return Guess(_SUPERSETS.get(best, best), shares[best] >= 0.5 and (len(rivals) == 1 or best in ("cp1252", "cp1251")))
+
+
+def shared_start(texts: Sequence[str]) -> str:
+    """The characters that all the texts begin with."""
+    return "".join(same[0] for same in takewhile(lambda each: len(set(each)) == 1, zip(*texts, strict=False)))

@@ -28,12 +28,38 @@ _FIRST_S, _LAST_S = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (1
 _SERIAL_EPOCH_DAYS = 25_569  # 1970 in a spreadsheet
 _SERIAL_DAYS = (32_874, 55_153)  # 1990 to 2050
 _UNIX_S = (3e8, 4.2e9)  # 1979 to 2103
-_MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december")  # fmt: skip
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}  # fmt: skip
+_MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
+_ZONES = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "cet": 1,
+    "cest": 2,
+    "est": -5,
+    "edt": -4,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+}
 
 _STAMP = re.compile(
-    r"(?P<date>.*?)(?:(?:^|[ t_]|, ?| at )(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.?m\.?)?"
-    r" ?(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[-+])(?P<zh>\d{1,2}):?(?P<zm>\d\d)?)?)?"
+    r"(?P<date>.*?)(?:(?:^|[ t_]|, ?| at )(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>[a-z]{1,4})? ?(?:(?P<sign>[-+])(?P<zh>\d{1,2}):?(?P<zm>\d\d)?)?)?"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[ t_-]?(\d\d)(\d\d)(\d\d)?(z|[-+][\d:]+)?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* ")
@@ -46,7 +72,7 @@ class _AmbiguousDateError(Exception):
 
 @dataclass(frozen=True)
 class Times:
-    """`seconds` is NaN where there is no time. In the repeated hour it is the first pass, `repeat_s` before the second."""
+    """`seconds` is NaN for no time. In the repeated hour it is the first pass, `repeat_s` before the second."""
 
     seconds: Array
     repeat_s: Array

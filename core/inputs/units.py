@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from functools import lru_cache
 
 import numpy as np
 
@@ -51,6 +52,11 @@ _BY_SUFFIX = {"kmh": SPEED, "m": LENGTH, "s": DURATION}
 
 def plain(text: str) -> str:
     """A name or a unit without its case, spacing and punctuation."""
+    return _plain(text[:200])
+
+
+@lru_cache(maxsize=4096)
+def _plain(text: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold().replace("%", "percent"))
 
 

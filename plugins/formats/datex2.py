@@ -152,7 +152,7 @@ def _values(site: Element) -> Iterator[Value]:
 
 def _inferred(values: list[Value]) -> dict[str, Channel] | None:
     """Channels by a common order: lane after lane, the flows of its classes and of all vehicles, then the speeds."""
-    known, lanes = {}, defaultdict[str, int](int)
+    known, lanes = dict[str, Channel](), defaultdict[str, int](int)
     for quantity, run in groupby(values, key=lambda value: value.quantity):
         *classes, whole = run
         if (

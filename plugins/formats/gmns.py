@@ -34,7 +34,7 @@ def _texts(*names: str) -> list[Column]:
 
 
 TABLES = {
-    "config": _texts("dataset_name", "long_length", "speed", "crs"),
+    "config": _texts("long_length", "speed", "crs"),
     "node": [*_ids("node_id"), Column("x_coord", required=True), Column("y_coord", required=True), *_texts("zone_id")],
     "link": [
         *_ids("link_id", "from_node_id", "to_node_id"),
@@ -106,6 +106,7 @@ class _Reading:
             table = strict_table(file, sheets_with(file, columns), columns)
             if name in ("node", "link") and not len(table):
                 raise InputError("it holds no rows")
+        self.notes += [f"{name}.csv: {note}" for note in file.notes if not note.startswith("columns not read")]
         table = table.assign(**{column: whole_ids(table[column]) for column in table if column.endswith("_id")})
         return table.drop_duplicates()
 
@@ -137,7 +138,8 @@ class _Reading:
             points = self.ground.settle(table[["x_coord", "y_coord"]].to_numpy(), self.notes)
         rows = zip(table.node_id, points.tolist(), table.zone_id, strict=True)
         return {
-            id_: Node(id_, *point, None if zone.lower() in ("", "null", "nan") else zone) for id_, point, zone in rows
+            id_: Node(id_, point[0], point[1], None if zone.lower() in ("", "null", "nan") else zone)
+            for id_, point, zone in rows
         }
 
     def links(self, nodes: dict[str, Node]) -> tuple[list[Link], dict[str, list[str]]]:
@@ -214,7 +216,7 @@ class _Reading:
                 yield from [turn for turn in turns if by_id[turn[0]].to_node == row.node_id] or turns
         if apart:
             self.notes.append(
-                f"{len(apart):,} movements join links that do not meet, the first on line {min(apart)}, and were left out"
+                f"{len(apart):,} movements between links that do not meet were left out, from line {min(apart)} on"
             )
 
 

@@ -47,7 +47,7 @@ class Ground:
         elif not self.crs:
             self.crs, self._origin = LOCAL_PLANE, nodes.min(axis=0)
             notes.append(
-                "no crs is given and the coordinates are not degrees: they were read as metres, so GPS cannot be matched"
+                "coordinates have no crs and are not degrees: they were read as metres, so GPS cannot be matched"
             )
         return lon_lat(nodes - self._origin, self.crs)
 
@@ -74,7 +74,8 @@ def length_unit(declared: str | None, drawn_m_per_unit: Array, notes: list[str])
     error = abs(np.log(metres / units.LENGTH[unit]))
     if units.LENGTH[best] != units.LENGTH[unit] and (misfit < CLOSE or (error > FAR and misfit < 2 * ROUGH)):
         notes.append(
-            f"lengths are declared in {declared}, but by the geometry they are in {best}, and were read so; units.length overrides that"
+            f"lengths are declared in {declared}, but by the geometry they are in {best}, and were read so; "
+            "units.length overrides that"
         )
         return best
     if metres / units.LENGTH[unit] < np.exp(-FAR) and len(ratios):

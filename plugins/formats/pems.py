@@ -22,7 +22,7 @@ from roadfuse.networks.errors import InputError
 from roadfuse.plugins.formats.cells import STAMP, Cells, cells_named, cells_under, header_with, sensor_of
 
 LANES = 8
-IMPUTED = "imputed by PeMS"
+IMPUTED = "imputed by the provider"
 _TYPES = {"ML": "freeway", "OR": "ramp", "FR": "ramp", "FF": "ramp", "HV": "hov", "CD": "", "CH": ""}
 _PERIODS_S = {"30seconds": 30, "5minutes": 300, "15minutes": 900, "hour": 3600}
 
@@ -140,9 +140,9 @@ class WebExport(_Imputing):
                 re.fullmatch(r"\d\d/\d\d/\d{4} \d\d:\d\d(:\d\d)?", text) for text in cells.text(period)[:300]
             )
             values = {"count": values["count"], "speed_mph": values["speed"], "occupancy_percent": values["occupancy"]}
+            imputed = np.where(cells.numbers("percentobserved") < self.settings.min_observed_percent, "true", "false")
             yield cells.sheet(
-                {**sensor, "time": cells[period], "duration_s": _PERIODS_S[period], **values},
-                flagged=np.where(cells.numbers("percentobserved") < self.settings.min_observed_percent, IMPUTED, ""),
+                {**sensor, "time": cells[period], "duration_s": _PERIODS_S[period], **values, "imputed": imputed},
                 date_order="mdy" if untouched else None,
             )
 

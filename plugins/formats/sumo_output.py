@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from roadfuse.core.contracts.format import SENSORS, Format, Sheet
 from roadfuse.core.contracts.sensor import Column
 from roadfuse.core.inputs.file import InputFile
 from roadfuse.core.inputs.records import sheets_of
+from roadfuse.core.inputs.text import shared_start
 from roadfuse.core.inputs.xml import Element, as_number, first_tags, records
 
 _LOOPS = ("inductionLoop", "e1Detector")
@@ -53,10 +53,10 @@ def _stations(file: InputFile | None) -> dict[str, Station]:
             if (group := next(beside, None)) is None:
                 groups.append(group := [])
             group.append(loop)
-    found, taken = {}, {loop["id"] for loop in loops}
+    found, taken = dict[str, Station](), {loop["id"] for loop in loops}
     for edge, group in ((edge, group) for edge, groups in sorted(by_edge.items()) for group in groups):
         ids = sorted(loop["id"] for loop in group)
-        name = os.path.commonprefix(ids).rstrip("_-. ") if len(ids) > 1 else ids[0]
+        name = shared_start(ids).rstrip("_-. ") if len(ids) > 1 else ids[0]
         name = name if name and name not in taken else ids[0]
         taken.add(name)
         found |= dict.fromkeys(ids, Station(group[0].line, name, edge, group[0].number("pos")))

@@ -54,7 +54,7 @@ class Step(Record):
 
 @dataclass(frozen=True)
 class Guess(Record):
-    """One account of a probe's undecided fixes. `last` is where it leaves the probe, `before` where it was till then."""
+    """One account of a probe's undecided fixes. `last` is where it leaves the probe, `before` its place till then."""
 
     cost: float = 0.0
     steps: tuple[Step, ...] = ()

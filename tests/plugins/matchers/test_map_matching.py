@@ -1,4 +1,4 @@
-"""A dual carriageway along the equator: eastbound at y = 0, westbound 25 m north, and a diamond of ramps to the south."""
+"""A road along the equator: eastbound at y = 0, westbound 25 m north, and a diamond of ramps to the south."""
 
 import numpy as np
 import pandas as pd
