@@ -9,8 +9,6 @@ from pydantic import Field, field_validator
 from roadfuse.core.files import FileConfig
 from roadfuse.core.settings import Settings
 
-LONGEST_LAG_S = 1800
-
 
 class ODConfig(Settings):
     """Estimate origin-destination flows."""
@@ -29,8 +27,8 @@ class ODConfig(Settings):
     """A table of paths to use in place of `path_set`: a path, or a table of a file's keys."""
     paths_per_pair: int = Field(12, ge=1, le=100)
     """The most paths that `path_set` gives a pair."""
-    lag_s: int | None = Field(None, ge=0, le=LONGEST_LAG_S)
-    """How long after its end an interval is still revised. By default it covers the longest trip."""
+    lag_s: int = Field(1800, ge=0, le=1800)
+    """How long after its end an interval is still revised. It should cover the longest trip."""
     smooth: bool = False
     """Go on revising each interval for a further hour."""
     forecast_s: int = Field(0, ge=0, le=3600)

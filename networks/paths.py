@@ -19,6 +19,7 @@ from roadfuse.networks.network import Network
 LONGEST_DETOUR = 1.4  # over the quickest path's time; few drivers accept more
 DETOUR_AVERSION = 8.0  # a path 10 % longer gets exp(-0.8) of the drivers
 PERCEPTION_SD = 0.6  # of a link's log time: wide, since the map knows nothing of signals and queues
+DRAWS = 200  # a path that 2 % of drivers take is then nearly always drawn twice
 FLATTENING = 0.6  # the power of a path's draws that gives its share, as the draws favour the map's quickest too much
 
 
@@ -34,6 +35,10 @@ class ZonePath:
     @property
     def pair(self) -> tuple[str, str]:
         return self.origin, self.destination
+
+    def past(self, watched: Collection[int] | None) -> Hashable:
+        """Equal for the paths of a pair that sensors on the `watched` links cannot tell apart."""
+        return self.pair, tuple(link for link in self.links if watched is None or link in watched)
 
 
 class Zones:
@@ -101,20 +106,20 @@ def shortest_paths(zones: Zones, most: int) -> list[ZonePath]:
 
 
 def likely_paths(
-    zones: Zones, most: int, rng: np.random.Generator, watched: Collection[int] | None = None, draws: int = 200
+    zones: Zones, times_s: Array, most: int, rng: np.random.Generator, watched: Collection[int] | None = None
 ) -> list[ZonePath]:
     """The paths that are quickest for drivers who each misjudge every link's time.
 
     Paths of a pair that pass the same `watched` links count as one, and the commonest stands for them.
     """
     zones.pairs()
-    drawn = Counter(zones.quickest(zones.free_s))
+    drawn = Counter(zones.quickest(times_s))
     drawn.update(drawn)  # so that the quickest is kept
-    for _ in range(draws):
-        drawn.update(zones.quickest(zones.free_s * rng.lognormal(0, PERCEPTION_SD, len(zones.free_s))))
+    for _ in range(DRAWS):
+        drawn.update(zones.quickest(times_s * rng.lognormal(0, PERCEPTION_SD, len(times_s))))
     alike: dict[Hashable, ZonePath] = {}
     for path, times in drawn.most_common():
-        key = path.pair, tuple(link for link in path.links if watched is None or link in watched)
+        key = path.past(watched)
         first = alike.get(key, replace(path, share=0))
         alike[key] = replace(first, share=first.share + times)
     return commonest([replace(path, share=path.share**FLATTENING) for path in alike.values() if path.share > 1], most)

@@ -24,8 +24,9 @@ class Window:
     """What is known of the recent past. It is `intervals` long, and each interval is cut into slots of about 30 s.
 
     `entries` and `historic` (trips by pair, or None) have a row for each slot. `counts` are the flows at counters
-    other than the entries'. The last `revisable` intervals can still be revised; the earlier ones are there because
-    their vehicles may still be on the road: from `complete_s` on, all that are left within the window. `ahead` is the historic matrix of each interval to forecast, or ones.
+    other than the entries'. The last `revisable` intervals can still be revised. The earlier ones are there for their
+    vehicles: from `complete_s` on, every vehicle on the road left within the window. `ahead` is the historic matrix of
+    each interval to forecast, or ones.
     """
 
     start_s: float

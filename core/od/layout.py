@@ -35,6 +35,7 @@ class Layout:
         self.share: Array = np.array([path.share for path in paths])
 
         of_link, self.free_s, self.sensor = _cut(site)
+        self.link: Array = np.repeat([0, *range(len(of_link))], [1, *map(len, of_link)])  # of each piece
         rows = [[piece for link in path.links for piece in of_link[link]] for path in paths]
         self.steps: Array = np.array([len(row) for row in rows])
         self.pieces: Array = np.zeros((len(rows), self.steps.max()), np.int32)

@@ -26,7 +26,9 @@ def path_set(site: Site, config: ODConfig, merge: bool = True) -> tuple[list[Zon
         return shortest_paths(zones, config.paths_per_pair), np.nan
     if config.path_set == "likely":
         watched = set(site.sensor_link.tolist()) if merge else None
-        return likely_paths(zones, config.paths_per_pair, np.random.default_rng(deployment.seed), watched), np.nan
+        return likely_paths(
+            zones, zones.free_s, config.paths_per_pair, np.random.default_rng(deployment.seed), watched
+        ), np.nan
     if "historic_od" not in site.priors:
         raise InputError("od.path_set: an equilibrium needs a historic matrix; set od.historic, or import a history")
     pairs = zones.pairs()

@@ -13,9 +13,9 @@ from roadfuse.core.od.entries import EntryMeter
 from roadfuse.core.od.historic import Historic
 from roadfuse.core.od.path_sets import path_set
 from roadfuse.core.od.reporter import Reporter
+from roadfuse.core.od.routes import Routes
 from roadfuse.core.od.tables import TABLES
 from roadfuse.core.od.tracker import Tracker
-from roadfuse.core.od_config import LONGEST_LAG_S
 from roadfuse.core.results import Result
 from roadfuse.core.site import Site
 from roadfuse.core.tasks import Task
@@ -37,11 +37,10 @@ class ODTask(Task):
         assert config is not None
         self.site, self.ledger, self.config, self.interval_s = site, ledger, config, config.interval_s
         paths, gap = path_set(site, config)
-        self.tracker = Tracker(site, ledger, paths, may_add_paths="od_paths" not in site.priors)
+        self.tracker = Tracker(site, ledger, Routes(site, config, paths))
         layout = self.tracker.layout
         trip_s = layout.longest_trip_s
-        lag_s = min(trip_s, LONGEST_LAG_S) if config.lag_s is None else config.lag_s
-        self.patience_s = (lag_s + SMOOTHING_S * config.smooth) // self.interval_s * self.interval_s
+        self.patience_s = (config.lag_s + SMOOTHING_S * config.smooth) // self.interval_s * self.interval_s
         self._revisable = int(self.patience_s // self.interval_s) + 1
         self._intervals = self._revisable + int(np.ceil(1.3 * trip_s / self.interval_s))
         self._trip_s = float(trip_s)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from roadfuse.core.memory import Record
@@ -41,10 +40,7 @@ class Timing(Record):
         mean, variance = usual[:, None] * np.ones(shape), np.full(shape, USUAL_SPREAD**2)
 
         def near(sums: Array, scale_s: float) -> Array:
-            ticks = scale_s / TICK_S
-            return np.asarray(
-                gaussian_filter1d(sums, ticks, mode="constant", truncate=2.5) * ticks * np.sqrt(2 * np.pi)
-            )
+            return np.asarray(sums @ _bell(shape[1], scale_s / TICK_S))
 
         weights = [near(devices, scale_s) + PRIOR_DEVICES for scale_s in SCALES_S]
         for scale_s, weight in zip(SCALES_S, weights, strict=True):
@@ -75,3 +71,10 @@ class Timing(Record):
             clock_s += self.mean_s[piece, tick] if level is None else self.quantiles_s[piece, tick, level[:, None]]
             times_s[..., step] = clock_s
         return times_s
+
+
+@lru_cache(maxsize=len(SCALES_S))
+def _bell(ticks: int, width: float) -> Array:
+    """The weight of each tick in each other's sums."""
+    distance = abs(np.arange(ticks) - np.arange(ticks)[:, None]) / width
+    return np.asarray(np.exp(-(np.minimum(distance, 4) ** 2) / 2) * (distance < 4))

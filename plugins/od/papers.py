@@ -136,7 +136,9 @@ class Flows(ODEstimator):
                 self.filter.predict([1.0], np.zeros((len(first),) * 2))
             if historic.any():
                 self.filter.state = self._base.copy()
-        noise = self._noise(self._shares(historic[0] if historic.any() else self.filter.state.sum(axis=0)), level) / np.outer(scale, scale)
+        noise = self._noise(
+            self._shares(historic[0] if historic.any() else self.filter.state.sum(axis=0)), level
+        ) / np.outer(scale, scale)
         self.filter.predict(coefficients, noise, historic[0] - coefficients @ self._base[: len(coefficients)])
         self._base = np.vstack([historic[:1], self._base[:-1]])
 

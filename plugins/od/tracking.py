@@ -17,10 +17,10 @@ from roadfuse.networks.arrays import Array, kernel
 from roadfuse.plugins.od.tracking_belief import Belief, Evidence
 from roadfuse.plugins.od.tracking_counts import Counts, hits
 from roadfuse.plugins.od.tracking_fleet import Fleet, Matrix, indicator
+from roadfuse.plugins.od.tracking_noise import CountNoise
 
 FLOOR = 0.01  # of its origin's mean pair: the weight of a pair that history lacks
-LEAST_COUNT_VARIANCE = 0.3  # vehicles^2: a vehicle on the edge of a period may fall on either side
-FIRST_MISCOUNT, MISCOUNT_RANGE = 0.05, (0.005, 100.0)  # a count's own variance, per vehicle expected
+FITS_PER_LAG, LONGEST_FIT_GAP_S = 6, 300.0  # fitting the counts more often than this changes little
 LEAST_VARIANCE = 0.01  # trips^2
 RECENT_S = 600.0  # a forecast carries on the demand of about this long
 DEMAND_DRIFT = 0.3  # of an origin's log demand, per square root of an hour
@@ -52,32 +52,49 @@ class Tracking(ODEstimator):
         count_period_s: float = Field(90, ge=10)
         """Counts on the way are summed over this. Shorter is a little more accurate, and slower."""
 
-    memory = ("belief", "_miscount")
+    memory = ("belief", "noise", "_fit_s")
 
     def __init__(self, settings: Any, site: Site, layout: Layout) -> None:
         super().__init__(settings, site, layout)
         self.belief = Belief(layout, len(site.sensor_ids), settings.split_drift)
-        self._miscount = np.full(len(site.sensor_ids), FIRST_MISCOUNT)
+        self.noise = CountNoise(len(site.sensor_ids))
+        self._fit_s = site.start_s  # when the next fit is due
 
     def estimate(self, window: Window) -> Estimate:
-        belief, historic, pairs = self.belief, window.historic, len(self.layout.pairs)
-        base = np.ones((len(window.entries.vehicles), pairs)) if historic is None else historic
-        fleet = Fleet(window, self._weights(base), belief.mean[belief.levels])
-        whole, leaving = (self._devices(fleet, time_s) for time_s in (np.inf, window.start_s + window.interval_s))
+        """Between two fits of the whole window, the newest interval is estimated from its devices and the split."""
+        belief, historic = self.belief, window.historic
+        base = np.ones((len(window.entries.vehicles), len(self.layout.pairs))) if historic is None else historic
+        fleet = Fleet(window, self._weights(base), belief.mean[belief.levels], belief.mean[belief.draws])
+        staying_s = window.start_s + window.interval_s
+        belief.keep(self._devices(fleet, -np.inf, staying_s))
+        if window.end_s >= self._fit_s:
+            trips, variance = self._fit(fleet, self._devices(fleet, staying_s, np.inf))
+        else:
+            trips, variance = (each[None] for each in _moments(fleet, 1)[1:])
+            variance = variance + trips**2 * self._split_variance()
+        coming, doubt = self._forecast(fleet, base)
+        sd = np.sqrt(np.maximum(np.vstack([variance, doubt]), LEAST_VARIANCE))
+        return Estimate(
+            window.end_s - len(trips) * window.interval_s, np.vstack([trips, coming]), sd, fleet.route_share
+        )
+
+    def _fit(self, fleet: Fleet, evidence: Evidence) -> tuple[Array, Array]:
+        window = fleet.window
+        lag_s = min(window.revisable * window.interval_s, window.end_s - self.site.start_s)
+        gap_s = max(min(lag_s / FITS_PER_LAG, LONGEST_FIT_GAP_S) // window.interval_s, 1) * window.interval_s
+        self._fit_s = window.end_s + gap_s
         if surprise := self._surprise(fleet):
             # With the newest counts first, the last rows are what the oldest add to all those that stay.
             both = np.column_stack([surprise.residual, surprise.response])
             white = linalg.solve_triangular(surprise.factor, both, lower=True, check_finite=False)
-            oldest = white[len(white) - surprise.counts.leaving :]
-            whole += Evidence(white[:, 0] @ white[:, 1:], white[:, 1:].T @ white[:, 1:])
-            leaving += Evidence(oldest[:, 0] @ oldest[:, 1:], oldest[:, 1:].T @ oldest[:, 1:])
-        step, root = belief.update(
-            whole, leaving, None if historic is None else historic.any(axis=0), window.interval_s
-        )
-        trips, variance = self._trips(fleet, surprise, step, root)
-        coming, doubt = self._forecast(fleet, base)
-        sd = np.sqrt(np.maximum(np.vstack([variance, doubt]), LEAST_VARIANCE))
-        return Estimate(window.end_s - window.revisable * window.interval_s, np.vstack([trips, coming]), sd)
+            stays = surprise.counts.begin_s >= window.complete_s + gap_s
+            staying, leaving = (
+                Evidence(r[:, 0] @ r[:, 1:], r[:, 1:].T @ r[:, 1:]) for r in (white[stays], white[~stays])
+            )
+            self.belief.keep(leaving)
+            evidence += staying
+        in_history = None if window.historic is None else window.historic.any(axis=0)
+        return self._trips(fleet, surprise, *self.belief.update(evidence, in_history, gap_s))
 
     def _weights(self, base: Array) -> Array:
         layout = self.layout
@@ -85,21 +102,21 @@ class Tracking(ODEstimator):
         floored = np.maximum(base, FLOOR * mean[:, layout.origin_of_pair] + 1e-9)
         return np.asarray(floored * np.exp(self.belief.mean[self.belief.pairs]))
 
-    def _devices(self, fleet: Fleet, first_before_s: float) -> Evidence:
-        gradient, information = fleet.device_evidence(self.site.start_s, first_before_s)
+    def _devices(self, fleet: Fleet, from_s: float, to_s: float) -> Evidence:
+        gradient, information = fleet.device_evidence(self.site.start_s, from_s, to_s)
         others = 0, len(self.belief.mean) - len(gradient)
         return Evidence(np.pad(gradient, others), np.pad(information, others))
 
     def _surprise(self, fleet: Fleet) -> Surprise | None:
-        sensors, start_s = len(self._miscount), self.site.start_s
+        sensors, start_s = len(self.site.sensor_ids), self.site.start_s
         counts = Counts.of(fleet.window, self.settings.count_period_s, sensors, start_s)
         if not len(counts.sensor):
             return None
-        by_cell, covariance = hits(fleet, counts, start_s)
+        by_cell, covariance, by_draw = hits(fleet, counts, start_s)
         expected = fleet.groups.trips @ by_cell
-        covariance += np.diag(LEAST_COUNT_VARIANCE + self._miscount[counts.sensor] * (expected + 1))
+        self.noise.add_to(covariance, counts, expected)
         by_bias = indicator(counts.sensor, sensors, expected)
-        response = sparse.hstack([fleet.response(by_cell), by_bias]).toarray()
+        response = np.hstack([fleet.response(by_cell).toarray(), by_draw, by_bias.toarray()])
         residual = counts.vehicles - expected - by_bias @ self.belief.mean[self.belief.biases]
         factor = linalg.cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
         return Surprise(counts, by_cell, expected, response, factor, residual)
@@ -108,18 +125,15 @@ class Tracking(ODEstimator):
         """The mean and variance by revisable interval and pair, after the belief's `step`."""
         window, groups, layout = fleet.window, fleet.groups, self.layout
         shape = window.revisable, len(layout.pairs)
-        row = groups.interval - (window.intervals - window.revisable)
-        sums = indicator(np.maximum(row, 0) * shape[1] + groups.pair, shape[0] * shape[1], row >= 0)
-        sums.eliminate_zeros()
+        sums, trips, variance = _moments(fleet, window.revisable)
         response = fleet.response(sums)
         response.resize(sums.shape[1], len(step))
-        expected, by_group = groups.trips @ sums, groups.sums @ sums
-        trips, variance = expected + response @ step, expected - groups.closure @ by_group.power(2)
+        trips += response @ step
         if surprise:
             precision = linalg.lapack.dpotri(surprise.factor, lower=True)[0]
             precision += np.tril(precision, -1).T
             pull = precision @ (surprise.residual - surprise.response @ step)
-            self._learn_miscounts(surprise, pull**2, np.diag(precision))
+            self.noise.learn(surprise.counts, surprise.expected, precision, pull)
             shared = groups.covariance(sums, surprise.hits, groups.closure)
             trips += shared @ pull
             variance -= _quadratic_forms(shared.indptr, shared.indices, shared.data, precision)
@@ -133,13 +147,6 @@ class Tracking(ODEstimator):
         for block in layout.blocks:
             unsure[:, block] = on_simplex(unsure[:, block], np.maximum(unsure[:, block].sum(axis=1), 0))
         return sure + unsure, variance.reshape(shape)
-
-    def _learn_miscounts(self, surprise: Surprise, squares: Array, expected_squares: Array) -> None:
-        """Move each counter's own variance towards the one that makes the window's counts likeliest."""
-        sensor, weight, sensors = surprise.counts.sensor, surprise.expected + 1, len(self._miscount)
-        seen, due = (np.bincount(sensor, weight * each, sensors) + 1e-9 for each in (squares, expected_squares))
-        trust = np.bincount(sensor, minlength=sensors) / (np.bincount(sensor, minlength=sensors) + 10)
-        self._miscount = np.clip(self._miscount * (seen / due) ** trust, *MISCOUNT_RANGE)
 
     def _forecast(self, fleet: Fleet, base: Array) -> tuple[Array, Array]:
         """Each origin's recent demand, carried on along history's profile and split as now."""
@@ -164,6 +171,16 @@ class Tracking(ODEstimator):
         """Of each pair's log share. What is common to an origin's pairs cancels, and is most of the least variance."""
         variance = self.belief.variance[self.belief.pairs]
         return np.concatenate([variance[block] - variance[block].min() for block in self.layout.blocks])
+
+
+def _moments(fleet: Fleet, intervals: int) -> tuple[Matrix, Array, Array]:
+    """What each cell adds to the trips by pair of the latest intervals, and their mean and variance before counts."""
+    groups, pairs = fleet.groups, len(fleet.window.tracks.layout.pairs)
+    row = groups.interval - (fleet.window.intervals - intervals)
+    sums = indicator(np.maximum(row, 0) * pairs + groups.pair, intervals * pairs, row >= 0)
+    sums.eliminate_zeros()
+    trips = groups.trips @ sums
+    return sums, trips, trips - groups.closure @ (groups.sums @ sums).power(2)
 
 
 @kernel

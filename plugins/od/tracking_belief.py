@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,11 +13,11 @@ from roadfuse.core.od.layout import Layout
 from roadfuse.networks.arrays import Array
 
 # The kinds of effect. Their standard deviations (of logs) start as below, and are then learned.
-KNOWN_PAIR, UNKNOWN_PAIR, ABSENT_PAIR, DESTINATION, NEW_DESTINATION, LEVEL, BIAS = range(7)
-FIRST_SD = np.array([0.4, 0.7, 1.5, 0.1, 1.0, 0.5, 0.03])
+KNOWN_PAIR, UNKNOWN_PAIR, ABSENT_PAIR, DESTINATION, NEW_DESTINATION, LEVEL, DRAW, BIAS = range(8)
+FIRST_SD = np.array([0.4, 0.7, 1.5, 0.1, 1.0, 0.5, 0.3, 0.03])
 FIRST_SD_WEIGHT = 3.0  # in effects that are known exactly
 TAIL = 2.0  # an effect beyond this many standard deviations is given a wider prior of its own
-LEVEL_DRIFT, BIAS_DRIFT = 0.3, 0.01  # random walks, per square root of an hour
+LEVEL_DRIFT, DRAW_DRIFT, BIAS_DRIFT = 0.3, 0.2, 0.01  # random walks, per square root of an hour
 LONGEST_STEP = 1.0  # of a log in one update, which is as far as the linearisation holds
 
 
@@ -32,7 +33,8 @@ class Evidence:
 
 
 class Belief(Stateful):
-    """`mean` holds a log factor for each pair, then for each origin, then for each sensor.
+    """`mean` holds a log factor for each pair, one for each origin, and two for each sensor: its draw, by which paths
+    past it gain on the others of their pairs, and its bias.
 
     The evidence that has left the window is kept apart from the prior. It fades as the quantities drift, so the belief
     returns to the prior where nothing is measured, and the prior's widths can be learned as the run goes.
@@ -42,9 +44,10 @@ class Belief(Stateful):
 
     def __init__(self, layout: Layout, sensors: int, split_drift: float) -> None:
         pairs, origins = len(layout.pairs), len(layout.origins)
-        size = pairs + origins + sensors
-        self.pairs, self.levels, self.biases = slice(pairs), slice(pairs, pairs + origins), slice(pairs + origins, size)
-        self._drift = np.repeat([split_drift, LEVEL_DRIFT, BIAS_DRIFT], [pairs, origins, sensors]) ** 2 / 3600
+        edges = np.cumsum([0, pairs, origins, sensors, sensors]).tolist()
+        self.pairs, self.levels, self.draws, self.biases = (slice(*ends) for ends in pairwise(edges))
+        self._drift = np.repeat([split_drift, LEVEL_DRIFT, DRAW_DRIFT, BIAS_DRIFT], np.diff(edges)) ** 2 / 3600
+        size = edges[-1]
         # Each quantity has an effect of its own, and the pairs to one destination share another.
         _, destination = np.unique([pair[1] for pair in layout.pairs], return_inverse=True)
         shared = sparse.csr_array((np.ones(pairs), (np.arange(pairs), destination)), (size, destination.max() + 1))
@@ -53,13 +56,17 @@ class Belief(Stateful):
         self._effects, self._sd = np.zeros(self._mixing.shape[1]), FIRST_SD.copy()
         self._information, self._pull = np.zeros((size, size)), np.zeros(size)
 
-    def update(
-        self, window: Evidence, leaving: Evidence, in_history: Array | None, step_s: float
-    ) -> tuple[Array, Array]:
-        """Take one Newton step, and keep the part of the window's evidence that is `leaving` it.
+    def keep(self, leaving: Evidence) -> None:
+        """Take evidence that will not be in the window at the next update."""
+        self._pull = self._pull + leaving.gradient + leaving.information @ self.mean
+        self._information = self._information + leaving.information
+
+    def update(self, window: Evidence, in_history: Array | None, step_s: float) -> tuple[Array, Array]:
+        """Let `step_s` pass, and take one Newton step with the evidence that is still in the `window`.
 
         Gives the step, and a matrix R such that R R' is the covariance.
         """
+        self._fade(self._drift * step_s)
         mixing, kind = self._mixing, self._kinds(in_history)
         prior = np.maximum(self._sd[kind], abs(self._effects) / TAIL) ** 2
         information = mixing.T @ (mixing.T @ (self._information + window.information)).T + np.diag(1 / prior)
@@ -68,9 +75,6 @@ class Belief(Stateful):
         move = root @ (gradient @ root)
         move *= LONGEST_STEP / max(abs(mixing @ move).max(), LONGEST_STEP)
 
-        self._pull = self._pull + leaving.gradient + leaving.information @ self.mean
-        self._information = self._information + leaving.information
-        self._fade(self._drift * step_s)
         self._effects = self._effects + move
         # MacKay's rule: the effects' squares, over how many of them the evidence has settled.
         settled = np.bincount(kind, 1 - (root**2).sum(axis=1) / prior, len(FIRST_SD))
@@ -83,7 +87,7 @@ class Belief(Stateful):
     def _kinds(self, in_history: Array | None) -> Array:
         kind = np.full(len(self._effects), NEW_DESTINATION if in_history is None else DESTINATION)
         kind[self.pairs] = UNKNOWN_PAIR if in_history is None else np.where(in_history, KNOWN_PAIR, ABSENT_PAIR)
-        kind[self.levels], kind[self.biases] = LEVEL, BIAS
+        kind[self.levels], kind[self.draws], kind[self.biases] = LEVEL, DRAW, BIAS
         return kind
 
     def _fade(self, variance: Array) -> None:

@@ -13,7 +13,7 @@ from roadfuse.core.contracts.od import Window
 from roadfuse.core.od.layout import Layout
 from roadfuse.core.od.timing import LEVELS, TICK_S
 from roadfuse.networks.arrays import Array, kernel
-from roadfuse.plugins.od.tracking_fleet import Fleet, Matrix
+from roadfuse.plugins.od.tracking_fleet import Fleet, Matrix, indicator
 
 DRIVERS = 1024  # virtual drivers, each with a pace on every step of a path
 DRIVERS_PER_VEHICLE, FEWEST_DRIVERS, MOST_DRIVERS, DRIVERS_PER_DEVICE = 8, 16, 160, 4
@@ -23,14 +23,14 @@ JITTER_S = 1.5  # between a reader's and a counter's idea of when a vehicle pass
 
 @dataclass(frozen=True)
 class Counts:
-    """Each counter's readings summed over periods, newest first. The last `leaving` are in no later window.
+    """Each counter's readings summed over periods, newest first.
 
     `index[sensor, second]` is the count that covers that second after `since_s`, or -1.
     """
 
     sensor: Array
+    begin_s: Array
     vehicles: Array
-    leaving: int
     since_s: float
     index: Array
 
@@ -49,12 +49,11 @@ class Counts:
             if each >= 0:
                 index[sensor, from_s:to_s] = each
         vehicles = np.bincount(count, readings.value * readings.duration_s / 3600)[order]
-        leaving = int((begin_s[order] < since_s + window.interval_s).sum())
-        return cls(readings.sensor[first[order]], vehicles, leaving, since_s, index)
+        return cls(readings.sensor[first[order]], begin_s[order], vehicles, since_s, index)
 
 
-def hits(fleet: Fleet, counts: Counts, origin_s: float) -> tuple[Matrix, Array]:
-    """The chance that a vehicle of each cell is in each count, and the covariance of the counts."""
+def hits(fleet: Fleet, counts: Counts, origin_s: float) -> tuple[Matrix, Array, Array]:
+    """The chance that a vehicle of each cell is in each count, the counts' covariance, and their response to draws."""
     window, tracks, groups = fleet.window, fleet.window.tracks, fleet.groups
     layout, candidates, trips = tracks.layout, tracks.candidates, tracks.trips
     counter = np.where(np.isin(layout.sensor, counts.sensor), layout.sensor, -1)
@@ -65,13 +64,13 @@ def hits(fleet: Fleet, counts: Counts, origin_s: float) -> tuple[Matrix, Array]:
     slot, rank = np.nonzero(fleet.unseen[:, layout.origin[order]] > 0)
     path, vehicles = order[rank], fleet.unseen[slot, layout.origin[order[rank]]]
     cell = np.append(slot * len(layout.pairs) + layout.pair[path], fleet.cohort_cells + fleet.cell)
-    within = np.append(tracks.route_share[path], fleet.chance / groups.trips[fleet.cohort_cells + fleet.cell])
+    within = np.append(fleet.route_share[path], fleet.chance / groups.trips[fleet.cohort_cells + fleet.cell])
     depart_s = window.start_s + slot * window.slot_s
     drivers = np.clip(DRIVERS_PER_VEHICLE * vehicles, FEWEST_DRIVERS, MOST_DRIVERS).astype(int)
     seed = np.round((depart_s - origin_s) / window.slot_s).astype(int) * 211 + layout.origin[path] * 89
-    devices = len(candidates.trip)
+    runs, devices = np.append(path, candidates.path), len(candidates.trip)
     chances, columns, edges, products = _drive(
-        np.append(path, candidates.path),
+        runs,
         np.append(depart_s, candidates.depart_s),
         groups.trips[cell] * within,
         np.append(shared[rank], np.zeros(devices, int)),
@@ -85,10 +84,14 @@ def hits(fleet: Fleet, counts: Counts, origin_s: float) -> tuple[Matrix, Array]:
         (counts.index, counts.since_s, len(counts.sensor)),
     )
     by_run = sparse.csr_array((chances, columns, edges), (len(cell), len(counts.sensor)))
-    by_cell = sparse.csr_array((within, (cell, np.arange(len(cell)))), (len(groups.trips), len(cell))) @ by_run
+    means = sparse.csr_array((within, (cell, np.arange(len(cell)))), (len(groups.trips), len(cell)))
+    by_cell = means @ by_run
     by_group = groups.sums @ by_cell
     between = (by_group.T.tocsr() @ (sparse.diags_array(groups.closure) @ by_group)).toarray()
-    return by_cell, products + products.T - between
+    passes = layout.passes @ sparse.diags_array(np.isin(np.arange(len(tracks.miss)), counts.sensor) * 1.0)
+    by_path = by_run.T @ indicator(runs, len(layout.paths), groups.trips[cell] * within)
+    by_draw = by_path @ passes - (by_cell.T * groups.trips) @ (means @ indicator(runs, len(layout.paths)) @ passes)
+    return by_cell, products + products.T - between, by_draw.toarray()
 
 
 @lru_cache(maxsize=1)

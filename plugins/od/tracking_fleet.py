@@ -56,20 +56,21 @@ class Fleet:
     A device that may have come from several origins is a fraction of a device from each.
     """
 
-    def __init__(self, window: Window, weights: Array, level: Array) -> None:
-        """`weights` are the pairs' relative demands by slot, and `level` scales what an origin sends unmeasured."""
+    def __init__(self, window: Window, weights: Array, level: Array, draw: Array) -> None:
+        """`weights` are the pairs' relative demands by slot, and `level` and `draw` are as in the `Belief`."""
         self.window, tracks, entries = window, window.tracks, window.entries
         layout, candidates = tracks.layout, tracks.candidates
         slots, pairs = weights.shape
         origins, origin_of, per_interval = len(layout.origins), layout.origin_of_pair, slots // window.intervals
         split = layout.split(weights)
-        visible = np.bincount(layout.pair, tracks.route_share * tracks.visible)
+        self.route_share = layout.within_pair(tracks.route_share * np.exp(layout.passes @ draw))
+        visible = np.bincount(layout.pair, self.route_share * tracks.visible)
         self._seen_split = layout.split(split * visible + 1e-12)
 
         slot = np.clip((candidates.depart_s - window.start_s) // window.slot_s, 0, slots - 1).astype(int)
         pair, origin = layout.pair[candidates.path], layout.origin[candidates.path]
         devices = entries.vehicles.mean(axis=0) * entries.equipped + 1e-6
-        self.chance = candidates.posterior(devices[origin] * split[slot, pair] * tracks.route_share[candidates.path])
+        self.chance = candidates.posterior(devices[origin] * split[slot, pair] * self.route_share[candidates.path])
         _, first, self.cell = np.unique(candidates.trip * pairs + pair, return_index=True, return_inverse=True)
         _, lead, device = np.unique((candidates.trip * origins + origin)[first], return_index=True, return_inverse=True)
         self._slot, self._origin, self._trip = (each[first[lead]] for each in (slot, origin, candidates.trip))
@@ -106,13 +107,14 @@ class Fleet:
         by_level = sums.T @ indicator(origin, len(layout.origins), groups.trips * unmeasured)
         return sparse.hstack([by_split, by_level], format="csr")
 
-    def device_evidence(self, since_s: float, first_before_s: float) -> tuple[Array, Array]:
-        """The gradient and information, in the pairs' log weights, of the devices first sighted before a time.
+    def device_evidence(self, since_s: float, from_s: float, to_s: float) -> tuple[Array, Array]:
+        """The gradient and information, in the pairs' log weights, of the devices first sighted between two times.
 
         Those that left before `since_s` are left out: only the ones with long trips were there to be seen.
         """
         window, layout = self.window, self.window.tracks.layout
-        chosen = window.tracks.trips.first_s[self._trip] < first_before_s
+        first_s = window.tracks.trips.first_s[self._trip]
+        chosen = (from_s <= first_s) & (first_s < to_s)
         chosen &= window.start_s + (self._slot + 0.5) * window.slot_s > since_s
         devices = table(self._slot, self._origin, self._mass * chosen, self.unseen.shape)
         expected = devices[:, layout.origin_of_pair] * self._seen_split
