@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -92,6 +93,21 @@ def reconfigure_run(
         _replace(connection, schema.sensors, run_id, sensors[_SENSOR_COLUMNS])
 
 
+def recorded(deployment: Deployment) -> dict[str, Any]:
+    """The settings as they are stored: resolved, and with no password in a file's `url`."""
+
+    def masked(value: Any, key: str = "") -> Any:
+        if isinstance(value, dict):
+            return {name: masked(each, name) for name, each in value.items()}
+        if isinstance(value, list):
+            return [masked(each) for each in value]
+        if key == "url" and isinstance(value, str):
+            return re.sub(r"(://[^:/@]*:).*@", r"\1***@", value).partition("?")[0]
+        return value
+
+    return dict(masked(deployment.model_dump(mode="json")))
+
+
 def update_run(connection: sa.Connection, run_id: str, **values: Any) -> None:
     if "tables" in values:
         values["tables"] = [[table.name, table.columns, table.key] for table in values["tables"]]
@@ -151,7 +167,7 @@ def _setup(
     return {
         "deployment_id": row_id(connection, schema.deployments, {"name": deployment.name}),
         "network_id": row_id(connection, schema.networks, {"digest": digest}, content=content),
-        "configuration": deployment.model_dump(mode="json"),
+        "configuration": recorded(deployment),
         "versions": dict(versions),
     }
 

@@ -14,8 +14,8 @@ TIMES_ACROSS = 80
 MOST_DIAGRAMS = 100
 MOST_DIAGRAM_POINTS = 600
 _SERIES = ["parameter", "link_id", "offset_m"]
-_DIAGRAM = ["free_speed_kmh", "critical_density_vpkm", "capacity_vph"]
-_UNITS = {"kmh": "km/h", "vph": "veh/h", "vpkm": "veh/km"}
+_DIAGRAM = ["free_speed_kmh", "critical_density_vpkmpl", "capacity_vphpl"]
+_UNITS = {"kmh": "km/h", "vph": "veh/h", "vpkm": "veh/km", "vphpl": "veh/h/lane", "vpkmpl": "veh/km/lane"}
 
 
 def parameters(data: ReportData) -> Section | None:
@@ -43,25 +43,28 @@ def diagrams(data: ReportData) -> Section | None:
         return None
     stretches, figures = _last_diagrams(data), {}
     sensors = list(pairs.groupby("sensor_id"))
-    for sensor_id, rows in sensors[:: len(sensors) // MOST_DIAGRAMS + 1]:
+    sensors = sensors[:: len(sensors) // MOST_DIAGRAMS + 1]
+    slowest = min(sensors, key=lambda sensor: sensor[1].speed.quantile(0.1))  # shows the most of its diagram
+    for sensor_id, rows in sorted(sensors, key=lambda sensor: sensor is not slowest):
         rows = rows.head(MOST_DIAGRAM_POINTS)
         marker = {"color": BLUE, "size": 6, "opacity": 0.45}
         points = {"x": (rows.flow / rows.speed).round(1), "y": rows.flow.round(), "mode": "markers", "marker": marker}
         corridor, at_m = data.site.corridors.locate(
             data.site.network.index[rows.link_id.iloc[0]], rows.offset_m.iloc[0]
         )
+        lanes = data.site.network.links[data.site.network.index[rows.link_id.iloc[0]]].lanes
         near = stretches[stretches.corridor == corridor]
         traces = [points | {"name": "Measured"}]
         if len(near):  # the stretch that holds the sensor, or else the nearest
-            traces += _diagram(near.iloc[np.argmin(np.maximum(near.from_m - at_m, at_m - near.to_m + 1))])
+            traces += _diagram(near.iloc[np.argmin(np.maximum(near.from_m - at_m, at_m - near.to_m + 1))], lanes)
         figures[sensor_id] = figure(traces, "Density (veh/km, all lanes)", "Flow (veh/h, all lanes)")
     lead = "Each detector's flow against its density (flow over speed), under the parameters that the run ended with."
     return Section("Fundamental diagrams", lead, [Plots(figures, "Detector", 400)])
 
 
-def _diagram(stretch: pd.Series) -> list[Figure]:
+def _diagram(stretch: pd.Series, lanes: int) -> list[Figure]:
     """The three parameters. The curve between them is the model's own."""
-    free_kmh, critical_vpkm, capacity_vph = stretch[_DIAGRAM]
+    free_kmh, critical_vpkm, capacity_vph = stretch[_DIAGRAM] * [1, lanes, lanes]
     peak = {"x": [critical_vpkm], "y": [capacity_vph], "mode": "markers", "marker": {"color": ORANGE, "size": 12}}
     guides = line("", [0, critical_vpkm, critical_vpkm], [capacity_vph, capacity_vph, 0], GREY, dash="dot", width=1)
     return [

@@ -10,7 +10,7 @@ import pandas as pd
 from roadfuse.report.data import ReportData, numeric
 
 MOST_POINTS = 15_000  # of each kind, on the whole network
-MARKS_ACROSS = 70  # of one detector, so that the estimate shows between them
+MARKS_ACROSS = 48  # of one detector, so that the estimate shows between them
 MOST_TRIPS = 2_000
 _SPEEDS = ["speed", "spot-speed"]
 _PLACE = ["link_id", "offset_m"]

@@ -41,7 +41,7 @@ def overview(data: ReportData) -> Section:
         free_kmh = np.array([link.free_speed_kmh for link in data.site.network.links])[field.link]
         queued_km = (field.values["speed_kmh"] < free_kmh / 2) @ (field.end_m - field.start_m) / 1000
         when = f", at {data.moment(field.times_s[queued_km.argmax()])[11:]}" if queued_km.any() else ""
-        tiles.append((f"{queued_km.max():.1f} km", f"most road below half speed{when}"))
+        tiles.append((f"{queued_km.max():.1f} km", f"of queues at the worst{when}"))
     if data.has("od"):
         trips = sum(np.nansum(part["trips"].to_numpy()) for part in data.parts("od"))
         tiles.append((f"{trips:,.0f}", "trips between zones"))
@@ -59,7 +59,7 @@ def traffic(data: ReportData) -> Section | None:
     alarms = (
         data.table("alarms").reindex(columns=["kind", "time", "end", "link_id", "offset_m"]).dropna(subset="offset_m")
     )
-    shapes = _shapes_m(site.network)
+    shapes, turned = _turned_to_fit(_shapes_m(site.network))
     cells = zip(field.link, field.start_m, field.end_m, strict=True)
     spots = zip(site.sensor_link, site.sensor_offset_m, strict=True)
 
@@ -72,6 +72,7 @@ def traffic(data: ReportData) -> Section | None:
         "times": len(field.times_s),
         "slowest": np.nan_to_num(field.values["speed_kmh"] @ (field.end_m - field.start_m), nan=np.inf).argmin(),
         "live": data.record.status == "live",
+        "turned": turned,
         "timeTitle": data.time_title,
         "layers": [_layer(field, quantity) for quantity in _LAYERS],
         "links": {
@@ -133,6 +134,16 @@ def _shapes_m(network: Network) -> list[Array]:
         drawn = np.append(0, np.cumsum(np.hypot(*np.diff(plane, axis=0).T) + 1e-9))
         shapes.append(np.column_stack([plane, drawn / drawn[-1] * length_m]))
     return shapes
+
+
+def _turned_to_fit(shapes: list[Array]) -> tuple[list[Array], float]:
+    """A long, thin network lies along the page. Also gives the angle, in radians clockwise."""
+    variances, axes = np.linalg.eigh(np.cov(np.concatenate(shapes)[:, :2].T))
+    east, north = axes[:, 1] * (1 if axes[0, 1] >= 0 else -1)
+    if variances[1] < 4 * variances[0] or abs(north) < 0.3:
+        return shapes, 0.0
+    turn = np.array([[east, -north, 0], [north, east, 0], [0, 0, 1]])
+    return [shape @ turn for shape in shapes], float(np.arctan2(north, east))
 
 
 def _cut(shape: Array, start_m: float, end_m: float) -> list[int]:

@@ -39,6 +39,7 @@ def run_files(store: Store, setup: Setup, progress: Progress = no_progress) -> s
         with blaming(setup.path):
             start_s, end_s = stored_span(store, deployment, feed)
             site = setup.site(start_s, gather_priors(store, setup.site(start_s), feed, setup.inputs))
+            notes += [f"{file}: {note}" for file, its in setup.inputs.notes.items() for note in its]
             _estimate(store, run_id, Plan(site, end_s, feed), notes, progress)
     return run_id
 

@@ -78,7 +78,7 @@ def profiles(store: Store, site: Site, feed: Feed) -> pd.DataFrame | None:
     if batches.empty:
         return None
     days = _local((batches.hour.to_numpy(float) + 0.5) * HOUR_S, zone).normalize()
-    alike = np.maximum(days.weekday, 4) == max(today.weekday(), 4)  # Monday to Friday, Saturday, Sunday
+    alike = np.maximum(days.day_of_week, 4) == max(today.weekday(), 4)  # Monday to Friday, Saturday, Sunday
     latest = days[alike if alike.any() else slice(None)].unique().sort_values()[-PROFILE_DAYS:]
     sums = None
     for _, chosen in batches[days.isin(latest)].groupby(batches.hour // 6):

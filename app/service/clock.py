@@ -15,6 +15,7 @@ LONGEST_PAUSE_S = 2 * 86_400  # the model runs through a weekend with no data; a
 # What bears out a jump: this many rows over this long, from half of the sensors or in this many batches running.
 JUMP_ROWS, JUMP_SPAN_S, JUMP_BATCHES = 3, 300, 10
 LONG_JUMP_BATCHES = 3  # past the longest pause, even half of the sensors must say so this often
+MOST_AHEAD = 100_000  # rows kept as evidence
 
 
 class Clock(Stateful):
@@ -52,7 +53,9 @@ class Clock(Stateful):
             ahead = self._follow(pd.concat([self._ahead, rows]).sort_values("begin_s", kind="stable"))
             while len(ahead) and self._jump(ahead):
                 ahead = self._follow(ahead)
-            self._ahead = ahead.tail(100_000) if len(ahead) else None
+            self._ahead, self._batches_ahead = (
+                (ahead.tail(MOST_AHEAD), self._batches_ahead) if len(ahead) else (None, 0)
+            )
         return on_time
 
     def _follow(self, rows: pd.DataFrame) -> pd.DataFrame:

@@ -7,10 +7,12 @@ import json
 import logging
 import time
 from dataclasses import replace
+from datetime import datetime
 
 from threadpoolctl import threadpool_limits
 
 from roadfuse.core.config import Deployment
+from roadfuse.core.inputs.reader import Inputs
 from roadfuse.core.loop import Loop
 from roadfuse.core.settings import validated
 from roadfuse.db import runs
@@ -31,7 +33,10 @@ class LiveRun:
 
     def __init__(self, store: Store, setup: Setup, *, new_run: bool = False) -> None:
         self.deployment = deployment = setup.deployment.model_copy(update={"end": None})
-        self.store, self.setup = store, replace(setup, deployment=deployment)
+        # With both ends stated, the readers let a stray date through, for the clock to deal with.
+        endless = deployment.model_copy(update={"start": deployment.start or datetime(1970, 1, 1), "end": datetime.max})
+        inputs = Inputs(endless, setup.path.parent, setup.registry)
+        self.store, self.setup = store, replace(setup, deployment=deployment, inputs=inputs)
         self.lease = Lease(store, deployment.name)
         try:
             self._open(new_run)
@@ -72,9 +77,7 @@ class LiveRun:
             self.id = runs.create_run(store, *parts, status="live")
         else:
             self.id = record.id
-            if record.end_s and record.configuration | {"serve": 0} != deployment.model_dump(mode="json") | {
-                "serve": 0
-            }:
+            if record.end_s and record.configuration | {"serve": 0} != runs.recorded(deployment) | {"serve": 0}:
                 notes.append(f"the settings were changed at {self.local(record.end_s)}")
             runs.reconfigure_run(store, self.id, *parts)
         with store.writing() as connection:

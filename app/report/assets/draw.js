@@ -21,11 +21,11 @@ const roadfuse = (() => {
   }
 
   function plot(target, figure, height, revision) {
-    const axis = (own) => ({ gridcolor: "#e8ecf0", zeroline: false, automargin: true, ...own });
+    const axis = (own) => ({ gridcolor: "#e8ecf0", zeroline: false, automargin: true, ticklabelstandoff: 4, ...own });
     const layout = {
       height,
       uirevision: revision,
-      margin: { l: 60, r: 20, t: 30, b: 45 },
+      margin: { l: 72, r: 20, t: 30, b: 45 },
       font: { family: "system-ui, sans-serif", size: 13, color: "#1c2530" },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
       ...figure.layout,

@@ -103,6 +103,12 @@
       Object.assign(pen, { fillStyle: "#1c2530", font: "12px system-ui, sans-serif" });
       pen.fillText("0", 14, height - 25);
       pen.fillRect(width - 14 - bar * scale, height - 16, bar * scale, 2);
+      pen.save();
+      pen.translate(30, 30);
+      pen.rotate(shown.data.turned);
+      pen.fill(new Path2D("M0 -9 L5 9 L0 5 L-5 9 Z"));
+      pen.fillText("N", -4.5, -13);
+      pen.restore();
       pen.textAlign = "right";
       pen.fillText(`${layer.top} ${layer.unit}`, 174, height - 25);
       pen.fillText(bar < 1000 ? `${bar} m` : `${bar / 1000} km`, width - 14, height - 22);
@@ -179,7 +185,7 @@
       const ends = (n) => [km(trips.link[n], trips.offset[n]), km(trips.to.link[n], trips.to.offset[n])];
       const timed = indices(trips.link).filter((n) => ends(n)[0] < ends(n)[1]).slice(0, MOST_TRIPS);
       traces.push({
-        name: "Timed trips", mode: "lines", hoverinfo: "skip", line: { color: "rgba(20,30,40,0.4)", width: 0.8 },
+        name: "Timed trips", showlegend: false, mode: "lines", hoverinfo: "skip", line: { color: "rgba(20,30,40,0.4)", width: 0.8 },
         x: timed.flatMap((n) => [clock(trips.time[n]), clock(trips.time[n] + trips.duration[n]), null]),
         y: timed.flatMap((n) => [...ends(n), null]),
       });
@@ -190,7 +196,7 @@
         const fill = isSpeed ? { color: chosen.map((n) => points.value[n]), coloraxis: "coloraxis" } : { color: "white" };
         const size = chosen.length > 2500 || !isSpeed ? 3.5 : 6;
         traces.push({
-          ...trace, name, marker: { ...fill, symbol, size, line: { color: "rgba(20,30,40,0.7)", width: size / 10 } },
+          ...trace, name, showlegend: false, marker: { ...fill, symbol, size, line: { color: "rgba(20,30,40,0.7)", width: size / 10 } },
           ...(isSpeed ? { hovertemplate: hovertemplate("marker.color") } : { hoverinfo: "skip" }),
         });
       }
