@@ -28,6 +28,7 @@ ASIDE = ["file", "line", "sensor_id", "fate", "reason"]
 REPEAT = "_repeat_s"  # in the repeated hour, the seconds from a row's time to its second pass
 TOO_SHORT = "the row has fewer cells than the header"
 _ROUNDED_ID = r"^\d[.,]\d+E\+\d\d$"
+_COMMON_MINUTES = {"1", "2", "3", "5", "6", "10", "15"}
 _ENOUGH_ROWS = 20  # to tell a wrong unit from a faulty sensor
 _TOP_SPEED_KMH, _TOP_FLOW_VPH = 400, 30_000
 
@@ -214,9 +215,10 @@ class Cleaner:
         heading = str(cells.name)
         if name == "count" and "flow" in units.plain(heading):
             raise InputError(f'{heading!r} may count vehicles or be a rate; set units.count = "vehicles" or "veh/h"')
-        if name != "speed_kmh" or not any(
-            re.fullmatch(r"[\d.,]+", text) for text in as_text(cells.iloc[:1000]).to_pylist()
-        ):
+        bare = [text for text in as_text(cells.iloc[:1000]).to_pylist() if re.fullmatch(r"[\d.,]+", text)]
+        if name == "duration_s" and bare and set(bare) <= _COMMON_MINUTES:
+            raise InputError(f'{heading!r} states no unit; set units.duration_s = "min" or "s"')
+        if name != "speed_kmh" or not bare:
             return None
         if self._speed_unit is None and {"device_id", "lon", "lat"} <= self.present:
             devices, speeds = pd.factorize(values["device_id"])[0], numbers(cells, self.file)

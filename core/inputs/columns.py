@@ -91,13 +91,14 @@ def match(header: Sequence[str], columns: Sequence[Column], config: FileConfig) 
             header.index(each) if each in header else names.index(plain(each)) for each in _listed(config.columns[name])
         ]
         found[name] = Match(tuple(places), _unit_in(header[places[0]], name))
+    # A column's own name comes first. Of other names, such as `id`, the required columns have the first pick.
     offers = sorted(
-        (*_spellings(column.name)[spelling][:1], order, place)
+        (known[0] > 0, not column.required, known[0], order, place)
         for order, column in enumerate(columns)
         for place, spelling in enumerate(names)
-        if spelling in _spellings(column.name) and column.name not in found
+        if (known := _spellings(column.name).get(spelling))
     )
-    for rank, order, place in offers:
+    for *_, rank, order, place in offers:
         name = columns[order].name
         if name in found or any(place in each.places for each in found.values()):
             continue

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,9 +58,10 @@ class FeedReader:
     def chunks(self, sheets: Iterable[Sheet]) -> Iterator[Chunk]:
         """The last chunk holds the rows that had to wait for the file's end."""
         waiting: list[pd.DataFrame] = []
-        table = set_aside = None
+        table: Any = None
+        set_aside: Any = None
         for sheet in sheets:
-            if table is not None:
+            if table is not None and len(table) + len(set_aside):
                 yield self._chunk(table, set_aside)
             table, set_aside = self._without_imputed(*self.cleaner.clean(sheet))
             self._tally(table, set_aside)

@@ -24,10 +24,10 @@ from roadfuse.networks.errors import InputError, suggestion
 
 BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 17
-ZIP = b"PK\x03\x04"
+ZIP, OLD_EXCEL, PARQUET = _BINARY = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 _PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
@@ -114,8 +114,10 @@ class InputFile:
     @cached_property
     def head(self) -> str:
         """The first text. Empty for a binary file."""
+        if self.start.startswith(_BINARY):
+            return ""
         text = "".join(self._decoded(iter([self.start]), {}))
-        return "" if text[:1000].count("\0") > 4 or self.start.startswith((ZIP, b"PAR1")) else text
+        return "" if text[:1000].count("\0") > 4 else text
 
     def text(self) -> Iterator[str]:
         """Pieces of the text, cut anywhere, with each line ending in a line feed alone."""

@@ -16,13 +16,12 @@ import pyarrow.compute as pc
 
 from roadfuse.core.inputs import limits
 from roadfuse.core.inputs.delimited import Grid, delimited_grids
-from roadfuse.core.inputs.file import ZIP, InputFile
+from roadfuse.core.inputs.file import OLD_EXCEL, PARQUET, ZIP, InputFile
 from roadfuse.core.inputs.xml import first_tags
 from roadfuse.networks.errors import InputError, suggestion
 
 BATCH_ROWS = 100_000
 FIRST_ROWS = 60  # a header stands within these
-_OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
 _JSON = re.compile(r'\s*(\[\s*[{\[\]]|\{\s*["}])')
 _CELL_REFERENCE = re.compile(rb' r="([A-Z]{1,3})(\d{1,7})"')
 
@@ -34,7 +33,7 @@ def is_tabular(file: InputFile) -> bool:
 
 
 def is_workbook(file: InputFile) -> bool:
-    return not file.config.query and file.start.startswith((ZIP, _OLD_EXCEL)) and file.members is None
+    return not file.config.query and file.start.startswith((ZIP, OLD_EXCEL)) and file.members is None
 
 
 def is_json(file: InputFile) -> bool:
@@ -47,7 +46,7 @@ def grids(file: InputFile, sheet: str | None = None) -> Iterator[Grid]:
         return _query_grids(file)
     if is_workbook(file):
         return _row_grids(sheet_rows(file, sheet), 1)
-    if file.start.startswith(_PARQUET):
+    if file.start.startswith(PARQUET):
         return _parquet_grids(file)
     if is_json(file):
         return _row_grids(_json_rows(file), 0)
@@ -107,7 +106,7 @@ def json_value(file: InputFile) -> Any:
 
 
 def _is_typed(file: InputFile) -> bool:
-    return is_workbook(file) or file.start.startswith(_PARQUET)
+    return is_workbook(file) or file.start.startswith(PARQUET)
 
 
 def _cell(value: Any) -> str:

@@ -71,10 +71,10 @@ def _best_sheet(file: InputFile, score: Score) -> str | None:
 
 
 def _is_units_row(row: list[str]) -> bool:
-    """Whether a row has no number or date, and has a unit or only bracketed remarks."""
+    """Whether a row has no number or date, and has a unit or only dashes and bracketed remarks."""
     if any(re.match(r"-?\d[\d.,]*$|\d{4}", cell) for cell in row):
         return False
-    return any(units.plain(cell) in _UNITS for cell in row) or all(cell[:1] in "([" for cell in row)
+    return any(units.plain(cell) in _UNITS for cell in row) or all(cell[:1] in "([-" for cell in row)
 
 
 def _with_unit(name: str, unit: str, score: Score) -> str:

@@ -148,7 +148,7 @@ class Clock:
         except _AmbiguousDateError as error:
             self._order = self._order_in_source() or usual_order
             if self._order is None:
-                line = cells.index[[str(error) in text for text in texts.to_pylist()].index(True)]
+                line = cells.index[np.argmax([str(error) in text for text in texts.to_pylist()])]
                 raise InputError(
                     f'line {line}: {error} may be day first or month first; set date_order = "dmy" or "mdy"'
                 ) from None

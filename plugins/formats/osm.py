@@ -71,7 +71,7 @@ class OpenStreetMap(Format):
                 restrictions[via].append(restriction)
         notes = []
         if lost := sum(node not in points for way in ways.values() for node in way.nodes):
-            notes.append(f"{lost:,} references to nodes that the file lacks cut their ways short")
+            notes.append(f"{lost:,} references to nodes that the file lacks were skipped")
         if over_ways := restrictions.pop("", []):
             notes.append(f"{len(over_ways):,} turn restrictions that lead over a way are not applied")
         uses = Counter(node for way in ways.values() for node in way.nodes)

@@ -90,7 +90,7 @@ PUBLIC = [
     (
         "od-omx/*",
         "*-IVT.csv",
-        {WHOLE: (None, {"trips": 251_436.87}), "origin == '4072' and destination == '4071'": (1, {"trips": 29.697})},
+        {WHOLE: (None, {"trips": 251_436.87}), "origin == '4072' and destination == '4071'": (1, {"trips": 29.6975})},
     ),
     ("od-demand/lima_demand.csv", "*", {WHOLE: (13_000, {"trips": 32_041})}),
     ("od-demand/*dtalite*", "*", {"origin == '379' and destination == '154'": (1, {"trips": 181})}),

@@ -102,6 +102,7 @@ def test_a_mapping_of_columns_and_units():
         (f"{HEADER}A,23400,60,5", "units.time", {"units": {"time": "s"}}),
         (LOOPS.replace("0.125", "12.5").replace("0.1", "10"), "units.occupancy", {"units": {"occupancy": "percent"}}),
         (LOOPS.replace("speed_kmh", "speed"), "units.speed_kmh", {"units": {"speed_kmh": "km/h"}}),
+        ("id,time,interval,count\nA,2024-04-03 06:00,5,9", "units.duration_s", {"units": {"duration_s": "min"}}),
         (HEADER + "A,2024-04-03 06:00,60,1800\n" * 30, "units.count", {"units": {"count": "vph"}}),
         (LOOPS.replace("duration_s", "span"), "no column duration_s", {"defaults": {"duration_s": 60}}),
         (LOOPS.replace("Süd", "化根").encode("gbk"), "line 2: .* encoding", {"encoding": "gbk"}),
@@ -207,7 +208,7 @@ def far_corner_workbook():
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: gzip.compress(b"\n" * (60 << 20)), "unpacks to over 300 times"),
+        (lambda: gzip.compress(LOOPS.encode() + (b" " * 9999 + b"\n") * 6000), "unpacks to over 300 times"),
         (lambda: zipped(a=b"0" * (40 << 20)), "unpacks to over 300 times"),
         (lambda: b"x" * (25 << 20), "line is longer"),
         (lambda: '<!DOCTYPE detector [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><detector>&b;</detector>', "entities"),

@@ -82,7 +82,7 @@ def test_polylines():
 @pytest.mark.parametrize("unit", [1, MPH, 3.6])
 def test_a_fleets_speed_unit_is_told_by_its_positions(unit):
     rows = "".join(f"7,{1425800000 + 60 * n},{n / 111.32},0,{60 / unit}\n" for n in range(9))
-    assert read(f"vehicle_id,timestamp,longitude,latitude,speed\n{rows}", "gps").table.speed_kmh[0] == pytest.approx(60)
+    assert read(f"id,timestamp,longitude,latitude,speed\n{rows}", "gps").table.speed_kmh[0] == pytest.approx(60)
 
 
 def test_sumo_files_fit_together(folder):
