@@ -12,7 +12,9 @@ from roadfuse.report.data import ReportData
 def notes(data: ReportData) -> Section | None:
     if not data.record.notes:
         return None
-    return Section("Notes", "What had to be assumed or left out.", [Lines(data.record.notes)])
+    return Section(
+        "Notes", "What had to be assumed or left out, and how the files were read.", [Lines(data.record.notes)]
+    )
 
 
 def ledger(data: ReportData) -> Section | None:

@@ -31,16 +31,18 @@ def run_files(store: Store, setup: Setup, progress: Progress = no_progress) -> s
     run_id = runs.create_run(store, deployment, setup.network, setup.sensors, versions(setup.registry))
     with _marking_failure(store, run_id):
         sources, notes = open_sources(store, deployment, setup.registry), list(setup.network.notes)
+        understood: list[str] = []
         for config in deployment.sources:
             progress(f"Reading {config.name}", None)
             receipt = load_feed(store, run_id, sources[config.name], str(config.path or ""), setup.inputs.feed(config))
             notes += receipt.notes if receipt.rows_read else [*receipt.notes, f"source {config.name!r} has no rows"]
+            understood += receipt.understood
         feed = Feed(run_id)
         with blaming(setup.path):
             start_s, end_s = stored_span(store, deployment, feed)
             site = setup.site(start_s, gather_priors(store, setup.site(start_s), feed, setup.inputs))
-            notes += [f"{file}: {note}" for file, its in setup.inputs.notes.items() for note in its]
-            _estimate(store, run_id, Plan(site, end_s, feed), notes, progress)
+            understood += [f"{file}: {note}" for file, its in setup.inputs.notes.items() for note in its]
+            _estimate(store, run_id, Plan(site, end_s, feed), notes, progress, understood)
     return run_id
 
 
@@ -65,7 +67,10 @@ def run_again(
     return run_id
 
 
-def _estimate(store: Store, run_id: str, plan: Plan, notes: list[str], progress: Progress) -> None:
+def _estimate(
+    store: Store, run_id: str, plan: Plan, notes: list[str], progress: Progress, understood: Sequence[str] = ()
+) -> None:
+    """`notes` are warnings. How files were `understood` is only recorded."""
     progress("Preparing", None)
     playback, buffer = Playback(store, plan), ResultBuffer()
     with store.writing() as connection:
@@ -84,7 +89,9 @@ def _estimate(store: Store, run_id: str, plan: Plan, notes: list[str], progress:
     with store.writing() as connection:
         write_parts(connection, run_id, buffer.take())
         runs.save_ledger(connection, run_id, ledger)
-        runs.update_run(connection, run_id, status="finished", finished_at=datetime.now(UTC), notes=[*notes, *later])
+        runs.update_run(
+            connection, run_id, status="finished", finished_at=datetime.now(UTC), notes=[*notes, *later, *understood]
+        )
 
 
 def ledger_notes(ledger: pd.DataFrame) -> Iterator[str]:

@@ -22,6 +22,7 @@ from roadfuse.db.pseudonyms import Pseudonyms
 from roadfuse.db.store import Store
 
 NAMED_ROWS = 5  # unreadable rows that a warning names; the ledger counts all
+MOST_REMARKS = 10  # a folder of a thousand files says the same of each
 SPOOL_IN_MEMORY_BYTES = 16 << 20
 ROWS_PER_TRANSACTION = 200_000  # about half a second, so that other writers get their turn
 
@@ -44,6 +45,7 @@ class Receipt:
     rows_stored: int = 0
     batch_ids: list[int] = field(default_factory=list)
     set_aside: Counter[tuple[str, str, str]] = field(default_factory=Counter)
+    understood: dict[str, None] = field(default_factory=dict)  # formats, names and units, in order
     _assumed: dict[str, None] = field(default_factory=dict)
     _unreadable: list[str] = field(default_factory=list)
 
@@ -52,6 +54,8 @@ class Receipt:
         aside, rows = chunk.set_aside, self.source.rows
         self.rows_read += len(chunk.table) + len(aside)
         self._assumed |= dict.fromkeys(chunk.notes)
+        if len(self.understood) < MOST_REMARKS:
+            self.understood |= dict.fromkeys(chunk.understood)
         if len(aside):
             texts = (aside[name].fillna("").astype(str) for name in ("sensor_id", "fate", "reason"))
             self.set_aside.update(zip(*map(_without_nul, texts), strict=True))

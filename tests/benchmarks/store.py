@@ -25,36 +25,34 @@ from roadfuse.runs.setup import Setup
 DAY_MINUTES = 1440
 
 
-def cpu_s(work):
+def cpu_s(work, config):
     began = time.process_time()
-    work()
+    work(config)
     return time.process_time() - began
 
 
 def loading(folder):
     """A million rows of each kind, into SQLite."""
     setup = Setup.read(synthetic.build(folder, km=100, minutes=10_000, devices_per_min=50).path)
-    for config in setup.deployment.sources:
 
-        def bare(config=config):
-            table = pd.read_csv(folder / config.path)
-            table["time"] = pd.to_datetime(table.time, format="ISO8601").astype("int64")
-            with closing(sqlite3.connect(folder / "bare.db")) as connection, connection:
-                connection.execute(f"CREATE TABLE {config.name} ({', '.join(table)})")
-                rows = zip(*(table[name].tolist() for name in table), strict=True)
-                connection.executemany(f"INSERT INTO {config.name} VALUES ({', '.join('?' * table.shape[1])})", rows)
+    def bare(config):
+        table = pd.read_csv(folder / config.path)
+        table["time"] = pd.to_datetime(table.time, format="ISO8601").astype("int64")
+        with closing(sqlite3.connect(folder / "bare.db")) as connection, connection:
+            connection.execute(f"CREATE TABLE {config.name} ({', '.join(table)})")
+            rows = zip(*(table[name].tolist() for name in table), strict=True)
+            connection.executemany(f"INSERT INTO {config.name} VALUES ({', '.join('?' * table.shape[1])})", rows)
 
-        def ours(config=config):
-            receipt = load_feed(store, run_id, sources[config.name], config.path, setup.inputs.feed(config))
-            assert receipt.rows_stored > 990_000
+    def ours(config):
+        receipt = load_feed(store, run_id, sources[config.name], config.path, setup.inputs.feed(config))
+        assert receipt.rows_stored > 990_000
 
-        with Store(folder / "store.db", create=True) as store:
-            run_id = runs.create_run(store, setup.deployment, setup.network, setup.sensors, {})
-            sources = open_sources(store, setup.deployment, setup.registry)
-            bare_s, ours_s = cpu_s(bare), cpu_s(ours)
-        print(
-            f"a million rows of {config.name}: {ours_s:.1f} s, {ours_s / bare_s:.1f} x bare ({bare_s:.1f} s); target 5 x"
-        )
+    with Store(folder / "store.db", create=True) as store:
+        run_id = runs.create_run(store, setup.deployment, setup.network, setup.sensors, {})
+        sources = open_sources(store, setup.deployment, setup.registry)
+        for config in setup.deployment.sources:
+            bare_s, ours_s = cpu_s(bare, config), cpu_s(ours, config)
+            print(f"a million rows of {config.name}: {ours_s:.1f} s, {ours_s / bare_s:.1f} x bare (target 5)")
 
 
 def whole_run(folder, **size):
@@ -63,7 +61,8 @@ def whole_run(folder, **size):
     # A child's peak starts at its parent's size, so a small parent comes between.
     meter = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
-        "used = resource.getrusage(resource.RUSAGE_CHILDREN); print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3)"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3)"
     )
     command = [PROGRAM, "run", case.path, "--out", folder / "out", "--db", folder / "store.db"]
     return map(float, subprocess.check_output([sys.executable, "-c", meter, *command]).split())

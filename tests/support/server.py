@@ -108,7 +108,8 @@ class Server(Process):
         """The health, once all that was taken has been estimated from."""
 
         def done():
-            assert "estimator failed" not in ((health := self.health())["trouble"] or ""), self.log.read_text()
+            health = self.health()
+            assert "estimator failed" not in (health["trouble"] or ""), self.log.read_text()
             return health["backlog"] == 0 and not health["trouble"] and health
 
         return until(done, "the backlog to clear")
