@@ -76,7 +76,8 @@ def _look(
     try:
         with file.blamed():
             if file.members is None:
-                return result.found.append(_identified(inputs, file, sensor))
+                result.found.append(_identified(inputs, file, sensor))
+                return file.forget()
             if depth > 8:
                 raise InputError("folders or archives are nested more than 8 deep")
             if is_network := {"node", "link"} <= set(map(table_name, file.members)):

@@ -149,22 +149,29 @@ class InputFile:
         whole.seek(0)
         return whole
 
-    @contextmanager
-    def archive(self) -> Iterator[zipfile.ZipFile]:
+    def archive(self) -> zipfile.ZipFile:
+        """The zip file, within the limits. It closes when it is no longer used."""
         with self.seekable() as stream:
-            try:
-                archive = zipfile.ZipFile(stream)
-            except ValueError as error:
-                raise zipfile.BadZipFile(error) from None
-            entries = archive.infolist()
-            if len(entries) > limits.ARCHIVE_MEMBERS:
-                raise InputError(f"it holds more than the limit of {limits.ARCHIVE_MEMBERS:,} files")
-            if any(entry.flag_bits & 1 for entry in entries):
-                raise InputError("the archive is encrypted")
-            allowed = max(limits.EXPANSION_FREE_BYTES, limits.EXPANSION * stream.seek(0, io.SEEK_END))
-            if sum(entry.file_size for entry in entries) > allowed:
-                raise InputError(_BOMB)
-            yield archive
+            size = stream.seek(0, io.SEEK_END)
+            source = io.BytesIO(stream.getvalue()) if isinstance(stream, io.BytesIO) else str(self.path)
+        try:
+            archive = zipfile.ZipFile(source)
+        except ValueError as error:
+            raise zipfile.BadZipFile(error) from None
+        entries = archive.infolist()
+        if len(entries) > limits.ARCHIVE_MEMBERS:
+            raise InputError(f"it holds more than the limit of {limits.ARCHIVE_MEMBERS:,} files")
+        if any(entry.flag_bits & 1 for entry in entries):
+            raise InputError("the archive is encrypted")
+        if sum(entry.file_size for entry in entries) > max(limits.EXPANSION_FREE_BYTES, limits.EXPANSION * size):
+            raise InputError(_BOMB)
+        return archive
+
+    def forget(self) -> None:
+        """Free what was kept of the content: a source may have thousands of files."""
+        self.learnt = {key: value for key, value in self.learnt.items() if key == "order"}
+        for name in ("start", "head"):
+            vars(self).pop(name, None)
 
     @cached_property
     def members(self) -> list[InputFile] | None:
@@ -172,22 +179,13 @@ class InputFile:
         if self.path and self.path.is_dir():
             paths = sorted(path for path in self.path.iterdir() if path.is_file() and not _hidden(path.name))
             return [InputFile.at(path, self.config) for path in paths]
-        if not self.start.startswith(ZIP):
+        if next(self.blocks(len(ZIP)), b"") != ZIP:
             return None
-        with self.archive() as archive:
-            names = sorted(archive.namelist())
-        if {"[Content_Types].xml", "mimetype"} & set(names):
+        archive = self.archive()
+        if {"[Content_Types].xml", "mimetype"} & set(names := sorted(archive.namelist())):
             return None
         names = [name for name in names if not name.endswith("/") and not any(map(_hidden, name.split("/")))]
-        return [InputFile(f"{self.name}/{name}", partial(self._member, name), self.config) for name in names]
-
-    @contextmanager
-    def _member(self, name: str) -> Iterator[IO[bytes]]:
-        with zipfile.ZipFile(self.path) if self.path and zipfile.is_zipfile(self.path) else self.archive() as archive:
-            entry = archive.getinfo(name)
-            with archive.open(entry) as member:
-                member.expansion = max(entry.file_size / max(entry.compress_size, 1), 1)  # type: ignore[attr-defined]
-                yield member
+        return [InputFile(f"{self.name}/{name}", partial(_member, archive, name), self.config) for name in names]
 
     def _decoded(self, blocks: Iterator[bytes], notes: dict[str, None]) -> Iterator[str]:
         marked = marked_encoding(self.start)
@@ -249,3 +247,9 @@ def is_document(file: InputFile) -> bool:
 
 def _hidden(name: str) -> bool:
     return name.startswith((".", "~$", "__MACOSX")) or name.lower() in ("thumbs.db", "desktop.ini")
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    entry, member = archive.getinfo(name), archive.open(name)
+    member.expansion = max(entry.file_size / max(entry.compress_size, 1), 1)  # type: ignore[attr-defined]
+    return member

@@ -137,7 +137,7 @@ class Inputs:
                         split.append((file, chunk))
                     else:
                         yield file, chunk
-            file.learnt = {key: value for key, value in file.learnt.items() if key == "order"}
+            file.forget()
         if split:
             yield split[0][0], _side_by_side([chunk for _, chunk in split])
 

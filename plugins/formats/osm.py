@@ -104,16 +104,13 @@ def _restriction(relation: Element, rule: str) -> tuple[str, Restriction]:
 
 
 def _pieces(way: Way, points: dict[str, Point], uses: Counter[str]) -> Iterator[list[str]]:
-    """The way's nodes, cut at junctions and where one is missing."""
-    for known, run in groupby((node for node, _ in groupby(way.nodes)), key=points.__contains__):
-        nodes = list(run) if known else []
-        cuts = [place for place, node in enumerate(nodes) if place in (0, len(nodes) - 1) or uses[node] > 1]
-        for first, last in pairwise(cuts):
-            # A ring is cut in three, since going straight back to a node would count as a U-turn.
-            thirds = (
-                [first + (last - first) * n // 3 for n in range(4)] if nodes[first] == nodes[last] else [first, last]
-            )
-            yield from (nodes[a : b + 1] for a, b in pairwise(thirds) if b > a)
+    """Those of the way's nodes that the file has, cut at junctions."""
+    nodes = [node for node, _ in groupby(filter(points.__contains__, way.nodes))]
+    cuts = [place for place, node in enumerate(nodes) if place in (0, len(nodes) - 1) or uses[node] > 1]
+    for first, last in pairwise(cuts):
+        # A ring is cut in three, since going straight back to a node would count as a U-turn.
+        thirds = [first + (last - first) * n // 3 for n in range(4)] if nodes[first] == nodes[last] else [first, last]
+        yield from (nodes[a : b + 1] for a, b in pairwise(thirds) if b > a)
 
 
 def _links(way: Way, points: dict[str, Point], uses: Counter[str]) -> Iterator[Link]:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import zipfile
 from datetime import datetime
 from functools import cache
 from pathlib import Path
@@ -49,6 +50,13 @@ def loops_as(kind):
     return buffer.getvalue()
 
 
+def zipped(**files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
 def omx():
     import h5py
 
@@ -60,7 +68,8 @@ def omx():
 # An eastbound road along the equator, and its westbound carriageway 22 m to the north.
 GMNS = {
     "network/config.csv": "long_length,speed,crs\nkm,kph,4326\n",
-    "network/node.csv": "node_id,x_coord,y_coord,zone_id\na,0,0,A\nb,0.01,0,\nc,0.02,0,C\nd,0.02,0.0002,\ne,0,0.0002,\n",
+    "network/node.csv": "node_id,x_coord,y_coord,zone_id\n"
+    "a,0,0,A\nb,0.01,0,\nc,0.02,0,C\nd,0.02,0.0002,\ne,0,0.0002,\n",
     "network/link.csv": """link_id,from_node_id,to_node_id,directed,length,lanes,free_speed,facility_type,geometry
 e1,a,b,true,1.113,3,100,freeway,"LINESTRING (0 0, 0.005 0, 0.01 0)"
 e2,b,c,true,1.113,,100,freeway,
@@ -138,7 +147,8 @@ SAMPLES = {
     '<inductionLoop id="d_2" lane="e1_2" pos="-100"/></additional>',
     "sumo/loops.xml": "<detector>"
     + "".join(
-        f'<interval begin="{t}" end="{t + 60}" id="d_{n}" nVehContrib="{5 * n}" occupancy="{2 * n}" speed="{40 - 9 * n}"/>'
+        f'<interval begin="{t}" end="{t + 60}" id="d_{n}" '
+        f'nVehContrib="{5 * n}" occupancy="{2 * n}" speed="{40 - 9 * n}"/>'
         for t in range(0, 300, 60)
         for n in (1, 2)
     )

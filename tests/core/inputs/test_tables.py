@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.files import LOOPS, inputs, loops_as, read, seconds, write
+from support.files import LOOPS, inputs, loops_as, read, seconds, write, zipped
 
 from roadfuse.core.config import SourceConfig
 from roadfuse.core.inputs import file as file_module
@@ -20,13 +20,6 @@ from roadfuse.networks.errors import InputError
 
 HEADER = "sensor_id,time,duration_s,count\n"
 SEMICOLONS = LOOPS.replace(",", ";").replace(".", ",")
-
-
-def zipped(**files):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 def dated(pattern):
@@ -115,7 +108,8 @@ def test_what_is_ambiguous_is_refused_until_a_setting_settles_it(text, cause, se
 
 
 def test_a_few_bad_rows_are_set_aside_with_their_lines():
-    rows = "A,2024-03-21 06:00,60,-5\n\nB,yesterday,60,5\nC,2024-03-31 02:30,60,5\nD,2024-03-21 06:00,60,5,7\nE,2024-03-2\n"
+    rows = "A,2024-03-21 06:00,60,-5\n\nB,yesterday,60,5\nC,2024-03-31 02:30,60,5\n"
+    rows += "D,2024-03-21 06:00,60,5,7\nE,2024-03-2\n"
     chunk = read(HEADER + rows + "A,2024-03-21 07:00,60,5\n" * 5)
     assert chunk.set_aside[["line", "sensor_id"]].to_numpy().tolist() == [
         [2, "A"],

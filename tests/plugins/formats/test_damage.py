@@ -7,7 +7,7 @@ import re
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from support.files import GMNS, LOOPS, SAMPLES, loops_as, omx, registry, write
+from support.files import GMNS, LOOPS, SAMPLES, loops_as, omx, registry, write, zipped
 
 from roadfuse.core.inputs.deployment import load_deployment
 from roadfuse.files import survey
@@ -18,6 +18,7 @@ FILES = {name: text.encode() for name, text in (SAMPLES | GMNS).items()} | {
     "loops.xlsx": loops_as("excel"),
     "loops.parquet": loops_as("parquet"),
     "loops.csv.gz": gzip.compress(LOOPS.encode(), mtime=0),
+    "loops.zip": zipped(**{"a.csv": LOOPS}),
     "trips.omx": omx(),
     "d.toml": b'name = "a"\nstart = 2024-03-21T06:00:00\n[network]\npath = "n"\n[state]\ninterval_s = 60\n',
 }

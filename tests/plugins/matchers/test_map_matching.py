@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from roadfuse.core import checkpoint
 from roadfuse.core.config import Deployment
 from roadfuse.core.ledger import Ledger
 from roadfuse.core.measurements import Fixes, Measurements
@@ -29,7 +30,7 @@ NETWORK = Network(
 SITE = Site(Deployment(name="t", network={}, state={}), NETWORK, pd.DataFrame(), Registry(), 0.0)
 
 
-def match(*probes, devices=None, surveyed=False):
+def match(*probes, devices=None, surveyed=False, restarting=False):
     """Each probe is rows of (time, x, y) and perhaps a speed. Gives trips, speeds and the ledger's rows by reason."""
     rows = np.array([(n, *fix, np.nan)[:5] for n, probe in enumerate(probes) for fix in probe], float)
     ledger = Ledger()
@@ -45,6 +46,9 @@ def match(*probes, devices=None, surveyed=False):
     )
     matcher, trips, speeds = SITE.plugin("matcher", "map-matching", SITE, ledger), [], []
     for end_s in range(30, int(rows[:, 1].max()) + 600, 30):
+        if restarting:
+            saved, matcher = checkpoint.save(matcher), SITE.plugin("matcher", "map-matching", SITE, ledger)
+            checkpoint.restore(matcher, saved)
         due = fixes[(fixes.known_s > end_s - 30) & (fixes.known_s <= end_s)]
         found = matcher.match(Measurements(fixes=due), end_s)
         trips.append(pd.DataFrame(vars(found.traversals)).assign(told_s=end_s))
@@ -118,6 +122,8 @@ def test_close_fixes_with_speeds_are_not_counted_twice():
     assert list(trips.duration_s) == [80]
 
 
-def test_pseudonyms_change_nothing():
+def test_pseudonyms_and_restarts_change_nothing():
     probes = [[(t + n, 300 * n + (5 + 7 * n) * t, 3 * n) for t in range(0, 400, 70)] for n in range(3)]
-    pd.testing.assert_frame_equal(match(*probes, devices=[1, 2, 3])[0], match(*probes, devices=[9, -4, 0])[0])
+    pd.testing.assert_frame_equal(
+        match(*probes, devices=[1, 2, 3])[0], match(*probes, devices=[9, -4, 0], restarting=True)[0]
+    )
