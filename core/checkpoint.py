@@ -93,6 +93,8 @@ class _Writer:
         if isinstance(value, Stateful | Record):
             is_record = isinstance(value, Record)
             names = [each.name for each in dataclasses.fields(value)] if is_record else memory_of(value)  # type: ignore[arg-type]
+            if lacking := [name for name in names if not hasattr(value, name)]:
+                raise CheckpointError(f"{type(value).__name__} has no {lacking[0]!r}, which its `memory` names")
             held = {name: self.encode(getattr(value, name), f"{type(value).__name__}.{name}") for name in names}
             return ["record" if is_record else "stateful", _name_of(type(value)), held]
         if isinstance(value, np.ndarray):

@@ -111,7 +111,8 @@ def latest_s(store: Store, run_id: str, table: Table) -> float | None:
     """The latest `time` in a table."""
     with store.reading() as connection:
         query = sa.select(sa.func.max(results.c.last_s)).where(results.c.run_id == run_id, results.c.name == table.name)
-        return connection.scalar(query)
+        latest: float | None = connection.scalar(query)
+    return latest
 
 
 def joined(parts: Iterable[pa.Table]) -> pa.Table:

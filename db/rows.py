@@ -76,7 +76,7 @@ class RowTable:
         target = f"{quote(self.name)} ({', '.join(quote(column.name) for column in self.sql.columns)})"
         with closing(connection.connection.cursor()) as cursor:
             if connection.dialect.name == "sqlite":  # which stores NaN as NULL
-                rows = zip(*(table[name].tolist() for name in self.columns), strict=True)
+                rows: Any = zip(*(table[name].tolist() for name in self.columns), strict=True)
                 cursor.executemany(f"INSERT INTO {target} VALUES ({batch_id:d}{', ?' * len(self.columns)})", rows)
                 return
             arrays = [np.full(len(table), batch_id), *(pa.array(table[name]) for name in self.columns)]

@@ -49,10 +49,9 @@ def diagrams(data: ReportData) -> Section | None:
         rows = rows.head(MOST_DIAGRAM_POINTS)
         marker = {"color": BLUE, "size": 6, "opacity": 0.45}
         points = {"x": (rows.flow / rows.speed).round(1), "y": rows.flow.round(), "mode": "markers", "marker": marker}
-        corridor, at_m = data.site.corridors.locate(
-            data.site.network.index[rows.link_id.iloc[0]], rows.offset_m.iloc[0]
-        )
-        lanes = data.site.network.links[data.site.network.index[rows.link_id.iloc[0]]].lanes
+        link, corridors = data.site.network.index[rows.link_id.iloc[0]], data.site.corridors
+        corridor, at_m = corridors.of_link[link], corridors.start_m[link] + rows.offset_m.iloc[0]
+        lanes = data.site.network.links[link].lanes
         near = stretches[stretches.corridor == corridor]
         traces = [points | {"name": "Measured"}]
         if len(near):  # the stretch that holds the sensor, or else the nearest

@@ -101,7 +101,7 @@ class MqttLink:
         while not self.stopping.is_set():
             try:
                 for name in names:
-                    self._take(name, message.payload)
+                    self._take(name, bytes(message.payload))
             except (StoreUnavailableError, LeaseTakenError):
                 self.stopping.wait(RETRY_S)
                 continue

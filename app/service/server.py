@@ -47,7 +47,7 @@ def serve(
         stack.callback(run.lease.release)
         intake, broker = Intake(run), run.deployment.serve.mqtt
         with blaming(setup.path):
-            watcher, mqtt = Watcher(intake, stopping), broker and MqttLink(broker, intake, stopping)
+            watcher, mqtt = Watcher(intake, stopping), MqttLink(broker, intake, stopping) if broker else None
         worker = Worker(run, intake, stopping)
         app = application(Monitor(worker, mqtt), Events(worker, stopping), tokens)
         listener = stack.enter_context(_listening(host, port))

@@ -65,6 +65,7 @@ class Worker(threading.Thread):
         self.status = Status(clock_s=runs.get_run(run.store, run.id).end_s)
         self.trouble: str | None = None
         self.fatal: LeaseTakenError | None = None
+        self._trusts_checkpoint = True
         self._sensors = sensors_of(run.setup.site(0))
         self._last_heard = max(intake.heard.values(), default=time.monotonic())
         self._coasting: tuple[float, float] | None = None  # since when, and from what stamp
@@ -90,7 +91,9 @@ class Worker(threading.Thread):
                 except Exception as error:
                     log.exception("the estimator failed; rows are still being stored")
                     self.trouble = f"the estimator failed with {type(error).__name__}; see the log"
-                    self.stopping.wait(RETRY_AFTER_FAULT_S)
+                    # A checkpoint may be the cause, as where a plugin's `memory` lacks a name.
+                    self.stopping.wait(RETRY_S if self._trusts_checkpoint else RETRY_AFTER_FAULT_S)
+                    self._trusts_checkpoint = False
 
     def _resume(self) -> None:
         run = self.live
@@ -103,6 +106,8 @@ class Worker(threading.Thread):
             self._sources = feeds.stored_sources(connection, run.deployment.name)
         if saved is not None:
             try:
+                if not self._trusts_checkpoint:
+                    raise CheckpointError("the estimator failed after it")
                 if saved.fingerprint != run.fingerprint:
                     raise CheckpointError("settings or versions have changed")
                 self._estimator.loop = run.make_loop(saved.start_s)
@@ -218,3 +223,4 @@ class Worker(threading.Thread):
         times = {"start_s": estimator.loop.site.start_s, "clock_s": estimator.loop.clock_s}
         with run.store.writing() as connection:
             live.save_checkpoint(connection, run.id, fingerprint=run.fingerprint, content=content, **times)
+        self._trusts_checkpoint = True
