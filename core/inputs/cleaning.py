@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from roadfuse.core.inputs.tables import TOO_LONG
 from roadfuse.core.inputs.times import Clock
 from roadfuse.core.ledger import Fate
 from roadfuse.networks.arrays import Array
-from roadfuse.networks.errors import InputError, suggestion
+from roadfuse.networks.errors import InputError
 
 ASIDE = ["file", "line", "sensor_id", "fate", "reason"]
 REPEAT = "_repeat_s"  # in the repeated hour, the seconds from a row's time to its second pass
@@ -112,10 +113,10 @@ class Cleaner:
             raise InputError(f"no header row names the columns {wanted}; set `columns`, or `header` if there is none")
         if lacking:
             name = lacking[0].split()[0]
-            close = suggestion(name, others) if "did you" in suggestion(name, others) else ""
+            likeliest = next(iter(get_close_matches(name, others, n=1)), "...")
             raise InputError(
-                f"no column {' or '.join(lacking)} among {', '.join(filter(None, header[:30]))}{close.rstrip('?')}; "
-                f"name it with columns.{name}, or give one value with defaults.{name}"
+                f"no column {' or '.join(lacking)} among {', '.join(filter(None, header[:30]))}; "
+                f'name it with columns.{name} = "{likeliest}", or give one value with defaults.{name}'
             )
         if others:
             self.file.note(f"columns not read: {', '.join(others[:30])}")
