@@ -34,7 +34,9 @@ def layout_svg(network: Network, readers: pd.DataFrame) -> str:
     for sensor_id, link_id, offset_m, status in readers.itertuples(index=False):
         link = network.index[link_id]
         road, along = shapely.LineString(pixels(shapes[link])), offset_m / network.length_m[link]
-        back, ahead = (np.array(road.interpolate(np.clip(along + by, 0, 1), True).coords[0]) for by in (-0.01, 0.01))
+        back, ahead = (
+            np.array(road.interpolate(np.clip(along + by, 0, 1), normalized=True).coords[0]) for by in (-0.01, 0.01)
+        )
         heading = (ahead - back) / max(float(np.hypot(*(ahead - back))), 1e-9)
         x, y = (back + ahead) / 2 + ASIDE_PX * np.array([-heading[1], heading[0]])
         turn = f"translate({x:.1f} {y:.1f}) rotate({np.degrees(np.arctan2(heading[1], heading[0])):.0f})"
@@ -47,5 +49,6 @@ def layout_svg(network: Network, readers: pd.DataFrame) -> str:
     for place, (status, colour) in enumerate(COLOURS.items()):
         count = (readers.status == status).sum()
         parts.append(f'<text x="{12 + 160 * place}" y="20" fill="{colour}">&#9654; {count} {status} readers</text>')
-    opening = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:.0f} {height:.0f}" font-family="sans-serif" font-size="13">'
+    font = 'font-family="sans-serif" font-size="13"'
+    opening = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:.0f} {height:.0f}" {font}>'
     return "\n".join([opening, *parts, "</svg>\n"])

@@ -66,11 +66,12 @@ class Plan:
         readers, pairs = sorted(self.readers), {path.pair for path in self.paths}
         passes = np.array([np.isin(readers, path.links) for path in self.paths], float)
         seen, confused = passes.any(axis=1), self.inseparable()
+        share, rank = self.flows[seen].sum() / self.flows.sum(), np.linalg.matrix_rank(passes) if readers else 0
         proof = "" if self.new.optimal else " (the best found in the time allowed)"
         lines = [
             f"{len(self.new.links)} new readers{proof}, beside existing ones on {len(self.existing)} links.",
-            f"They see {seen.sum()} of {len(seen)} paths, with {self.flows[seen].sum() / self.flows.sum():.1%} of the flow.",
-            f"Their counts alone settle {np.linalg.matrix_rank(passes) if readers else 0} combinations of the path flows.",
+            f"They see {seen.sum()} of {len(seen)} paths, with {share:.1%} of the flow.",
+            f"Their counts alone settle {rank} combinations of the path flows.",
             f"{len(confused.drop_duplicates(['origin', 'destination']))} of {len(pairs)} pairs cannot always be told"
             " from another by the readers that a device passes.",
         ]
@@ -98,7 +99,7 @@ def place_sensors(
     limit_s: float,
     overrides: Mapping[str, Any],
 ) -> Plan:
-    """`goal` is `cover`, `pairs` or `paths`. With `interior`, only links inside the cordon of entries and exits count."""
+    """`goal` is `cover`, `pairs` or `paths`. With `interior`, the first and last link of a path do not count."""
     if budget is not None and goal != "cover":
         raise InputError(f"--budget buys the most flow covered; it cannot be combined with --goal {goal}")
     setup = Setup.read(deployment, overrides)

@@ -46,9 +46,7 @@ def matrix(data: ReportData) -> Section | None:
     busiest = totals.trips.nlargest(MOST_PAIRS)
     by_pair = rows.groupby(_PAIR)
     series = {f"{pair[0]} to {pair[1]}": _over_time(data, by_pair.get_group(pair)) for pair in busiest.index}
-    doubts = [
-        "Nothing counts all vehicles, so the totals rest on an assumed share of equipped vehicles. Set od.equipped_share."
-    ]
+    doubts = ["Nothing counts all vehicles, so the totals are a guess. Add counters, or set od.equipped_share."]
     shares = pd.DataFrame(
         {
             "Origin": origins.origin,
@@ -96,7 +94,7 @@ def count_fit(data: ReportData) -> Section | None:
     )
     lead = (
         "Each matrix is driven along its paths to the counters on the way. GEH is of each counter's mean hourly flow. "
-        f"The other figures are of counts over {rows.duration_s.max():.0f} s; the last three are shares of the squared error."
+        f"The others are of counts over {rows.duration_s.max():.0f} s; the last three are shares of the squared error."
     )
     plot = Plots({"Flows": figure([equal, *traces], "Counted (veh/h)", "From the matrix (veh/h)")})
     return Section(

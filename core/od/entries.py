@@ -55,7 +55,9 @@ class EntryMeter(Stateful):
         layout, candidates = tracks.layout, tracks.candidates
         shape = len(slots_s), len(layout.origins)
         slot = np.clip((candidates.depart_s - slots_s[0]) // self.slot_s, 0, shape[0] - 1).astype(int)
-        tracked = table(slot, layout.origin[candidates.path], tracks.chance, shape)
+        tracked = table(
+            slot, layout.origin[candidates.path], tracks.chance * (candidates.depart_s >= slots_s[0]), shape
+        )
         vehicles, variance, counted, counters = self._counted(counts, layout, slots_s)
         flow = (
             tracks.route_share

@@ -103,9 +103,11 @@ class Tracking(ODEstimator):
         return np.asarray(floored * np.exp(self.belief.mean[self.belief.pairs]))
 
     def _devices(self, fleet: Fleet, from_s: float, to_s: float) -> Evidence:
-        gradient, information = fleet.device_evidence(self.site.start_s, from_s, to_s)
-        others = 0, len(self.belief.mean) - len(gradient)
-        return Evidence(np.pad(gradient, others), np.pad(information, others))
+        belief, chosen = self.belief, fleet.devices_between(self.site.start_s, from_s, to_s)
+        gradient, information = np.zeros(len(belief.mean)), np.zeros((len(belief.mean),) * 2)
+        gradient[belief.pairs], information[belief.pairs, belief.pairs] = fleet.split_evidence(chosen)
+        gradient[belief.draws], information[belief.draws, belief.draws] = fleet.route_evidence(chosen)
+        return Evidence(gradient, information)
 
     def _surprise(self, fleet: Fleet) -> Surprise | None:
         sensors, start_s = len(self.site.sensor_ids), self.site.start_s

@@ -88,7 +88,7 @@ def hits(fleet: Fleet, counts: Counts, origin_s: float) -> tuple[Matrix, Array, 
     by_cell = means @ by_run
     by_group = groups.sums @ by_cell
     between = (by_group.T.tocsr() @ (sparse.diags_array(groups.closure) @ by_group)).toarray()
-    passes = layout.passes @ sparse.diags_array(np.isin(np.arange(len(tracks.miss)), counts.sensor) * 1.0)
+    passes = fleet.passes
     by_path = by_run.T @ indicator(runs, len(layout.paths), groups.trips[cell] * within)
     by_draw = by_path @ passes - (by_cell.T * groups.trips) @ (means @ indicator(runs, len(layout.paths)) @ passes)
     return by_cell, products + products.T - between, by_draw.toarray()

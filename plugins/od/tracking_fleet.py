@@ -63,7 +63,8 @@ class Fleet:
         slots, pairs = weights.shape
         origins, origin_of, per_interval = len(layout.origins), layout.origin_of_pair, slots // window.intervals
         split = layout.split(weights)
-        self.route_share = layout.within_pair(tracks.route_share * np.exp(layout.passes @ draw))
+        self.passes = layout.passes @ sparse.diags_array(np.isin(np.arange(len(draw)), window.counts.sensor) * 1.0)
+        self.route_share = layout.within_pair(tracks.route_share * np.exp(self.passes @ draw))
         visible = np.bincount(layout.pair, self.route_share * tracks.visible)
         self._seen_split = layout.split(split * visible + 1e-12)
 
@@ -107,15 +108,27 @@ class Fleet:
         by_level = sums.T @ indicator(origin, len(layout.origins), groups.trips * unmeasured)
         return sparse.hstack([by_split, by_level], format="csr")
 
-    def device_evidence(self, since_s: float, from_s: float, to_s: float) -> tuple[Array, Array]:
-        """The gradient and information, in the pairs' log weights, of the devices first sighted between two times.
+    def devices_between(self, since_s: float, from_s: float, to_s: float) -> Array:
+        """Whether each device was first sighted between two times.
 
         Those that left before `since_s` are left out: only the ones with long trips were there to be seen.
         """
-        window, layout = self.window, self.window.tracks.layout
-        first_s = window.tracks.trips.first_s[self._trip]
-        chosen = (from_s <= first_s) & (first_s < to_s)
-        chosen &= window.start_s + (self._slot + 0.5) * window.slot_s > since_s
+        first_s = self.window.tracks.trips.first_s[self._trip]
+        left_s = self.window.start_s + (self._slot + 0.5) * self.window.slot_s
+        return np.asarray((from_s <= first_s) & (first_s < to_s) & (left_s > since_s))
+
+    def route_evidence(self, chosen: Array) -> tuple[Array, Array]:
+        """The gradient and information, in the counters' draws, of the ways that the chosen devices took."""
+        layout, path = self.window.tracks.layout, self.window.tracks.candidates.path
+        cells = np.flatnonzero(chosen[self._device])
+        by_cell = indicator(self.cell, len(self._chance), self.chance / self._chance[self.cell]).T.tocsr()[cells]
+        by_pair = indicator(layout.pair, len(layout.pairs), self.route_share).T @ self.passes
+        scores = (by_cell @ self.passes[path]).toarray() - by_pair.toarray()[self._pair[cells]]
+        return self._chance[cells] @ scores, (scores.T * self._chance[cells]) @ scores
+
+    def split_evidence(self, chosen: Array) -> tuple[Array, Array]:
+        """The gradient and information, in the pairs' log weights, of where the chosen devices went."""
+        layout = self.window.tracks.layout
         devices = table(self._slot, self._origin, self._mass * chosen, self.unseen.shape)
         expected = devices[:, layout.origin_of_pair] * self._seen_split
         pairs, chance = len(layout.pairs), self._chance * chosen[self._device]

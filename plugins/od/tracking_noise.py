@@ -9,15 +9,15 @@ from roadfuse.networks.arrays import Array
 from roadfuse.plugins.od.tracking_counts import Counts
 
 LEAST_VARIANCE = 0.3  # vehicles^2: a vehicle on the edge of a period may fall on either side
-FIRST, LEAST, MOST = (0.05, 1e-3), (0.005, 1e-5), (100.0, 1.0)  # of the two sizes
+FIRST, LEAST, MOST = (0.03, 0.03, 1e-4), (0.003, 0.003, 1e-6), (100.0, 100.0, 1.0)  # of the three sizes
 WANDER_S = 600.0  # a queue, and the detours around it, last about this long
 TRUSTED_COUNTS = 5.0  # with this many, a size moves halfway to what they say
 
 
 class CountNoise(Stateful):
-    """Two sizes for each sensor: a variance per vehicle, new in each count, and a relative variance that wanders.
+    """Three sizes for each sensor: miscounts, platoons that slip into the next period, and an error that wanders.
 
-    A faulty counter, or one whose road the paths describe badly, thus loses its say.
+    The first two are variances per vehicle, and the last is a relative variance. A faulty counter thus loses its say.
     """
 
     memory = ("sizes",)
@@ -44,5 +44,6 @@ class CountNoise(Stateful):
             own = np.flatnonzero(counts.sensor == sensor)
             vehicles, begin_s = expected[own] + 1, counts.begin_s[own]
             wander = np.outer(vehicles, vehicles) * np.exp(-abs(begin_s[:, None] - begin_s) / WANDER_S)
-            shapes.append((sensor, own, np.stack([np.diag(vehicles), wander])))
+            slip = np.sqrt(np.outer(vehicles, vehicles)) * (np.eye(len(own)) - np.eye(len(own), k=1))
+            shapes.append((sensor, own, np.stack([np.diag(vehicles), slip + slip.T, wander])))
         return shapes
