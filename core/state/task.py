@@ -16,7 +16,7 @@ from roadfuse.core.results import ALARMS, FORECAST, READINGS, STATE, TRAVEL_TIME
 from roadfuse.core.site import Site
 from roadfuse.core.state import rows
 from roadfuse.core.state.alarms import AlarmBook
-from roadfuse.core.state.forecast import Forecaster
+from roadfuse.core.state.forecast import ISSUE_S, Forecaster
 from roadfuse.core.state.source_noise import with_source_noise
 from roadfuse.core.state.stations import merged
 from roadfuse.core.state.travel_times import RouteTimes
@@ -30,7 +30,7 @@ SHORTEST_TRIP_M = 1.0
 class StateTask(Task):
     """Matchers, alarm rules, screens, the estimator, and then forecasts and travel times."""
 
-    memory = ("matchers", "alarms", "screens", "estimator", "forecaster", "routes", "past", "unreported")
+    memory = ("matchers", "alarms", "screens", "estimator", "routes", "past", "unreported")
 
     def __init__(self, site: Site, ledger: Ledger) -> None:
         assert site.deployment.state is not None
@@ -104,9 +104,9 @@ class StateTask(Task):
         latest, deployment = self.past[-1], self.site.deployment
         trip_s = max((route.instantaneous_s(latest) for route in self.routes), default=0.0)
         ahead = self.forecaster.look_ahead(self.past, trip_s)
-        for field, duration_s, horizon_s in self.forecaster.issue(end_s, ahead):
+        for field, horizon_s in self.forecaster.issue(end_s, ahead):
             yield FORECAST.rows(
-                **rows.by_piece(field, self.cells, self.site.link_ids), duration_s=duration_s, horizon_s=horizon_s
+                **rows.by_piece(field, self.cells, self.site.link_ids), duration_s=ISSUE_S, horizon_s=horizon_s
             )
         if deployment.end is None or end_s < deployment.seconds(deployment.end):
             yield from (route.depart(end_s, latest, ahead) for route in self.routes)

@@ -16,6 +16,7 @@ from roadfuse.core.state.driving import drive
 from roadfuse.networks.cells import Cells
 
 LONGEST_TRIP_S = 3 * 3600.0
+PRESENT_WEIGHT = 0.25  # forecast speeds are blurred, and a trip through blurred waves comes out too quick
 ERROR_LENGTH_M = 1500.0  # errors of speed are alike over about this far, and average out beyond
 
 
@@ -50,7 +51,8 @@ class RouteTimes(Stateful):
             row["reconstructed_s"] = drive(np.array(self.live), self.metres[::-1].copy(), self.interval_s, 0.0)
         if ahead:
             speeds_kmh = np.array([field.speed_kmh[self.cells] for field in ahead])
-            row["forecast_s"] = drive(speeds_kmh, self.metres, self.interval_s, self.interval_s / 2)
+            driven_s = drive(speeds_kmh, self.metres, self.interval_s, self.interval_s / 2)
+            row["forecast_s"] = driven_s * (row["instantaneous_s"] / driven_s) ** PRESENT_WEIGHT
         self.waiting.append(row)
         return self._result(row)
 

@@ -26,7 +26,6 @@ PROBE_SD_KMH = 8.0  # between its speed and the detector's mean
 TRIP_SD_KMH = 4.0  # between a trip's mean speed and the estimate's along it
 OCCUPANCY_SD_KMH = 8.0  # of the excess that one reading's occupancy implies
 OCCUPANCY_BIAS_KMH = 3.0  # of the mean of many: in queues some detectors stay on between vehicles
-DOUBT = 1.0
 
 
 def unevenness(speed_kmh: Array, limit_kmh: Array) -> Array:
@@ -77,7 +76,7 @@ class SpaceMean(Screen):
             mean_kmh, sd_kmh = (each[self.stations.corridor[spot.sensor]] for each in self.excess_kmh())
             share = unevenness(spot.value, self.stations.free_speed_kmh[spot.sensor])
             value = np.maximum(spot.value - share * mean_kmh, spot.value / 2)
-            doubt = spot.doubt + DOUBT * (share * sd_kmh / (value + SPEED_OFFSET_KMH)) ** 2
+            doubt = spot.doubt + (share * sd_kmh / (value + SPEED_OFFSET_KMH)) ** 2
             readings["speed"] = Readings.join([batch.of("speed"), spot.but(value=value, doubt=doubt)])
         return batch.but(readings={quantity: each for quantity, each in readings.items() if len(each)})
 

@@ -26,7 +26,7 @@ def _diagrams(parameters: Parameters, values: Array) -> tuple[Array, Array, Arra
 
 def table(parameters: Parameters, belief: Moments, field: Field, link_ids: Array) -> Result:
     cells, layout, ways = parameters.cells, parameters.layout, parameters.cells.connections
-    values = np.clip(belief.mean, parameters.low, parameters.high)
+    values = parameters.bounded(belief.mean)
     conditions = parameters.conditions(values[:, None])
     sd = {name: belief.sd[rows] for name, rows in parameters.rows.items()}
     free, capacity, critical = _diagrams(parameters, values)

@@ -32,6 +32,7 @@ class Parameters:
         self, model: TrafficModel, layout: Layout, own: AssimilationSettings, interval_s: float, *, learn: bool
     ) -> None:
         self.cells, self.layout, self.interval_s = model.cells, layout, interval_s
+        self.learns = learn
         groups = unknowns(self.cells, layout, own, learn=learn)
         ends = np.cumsum([len(group.cells) for group in groups.values()])
         self.rows = {name: slice(end - len(groups[name].cells), end) for name, end in zip(groups, ends, strict=True)}
@@ -76,6 +77,9 @@ class Parameters:
         now = moved.copy()
         now[self._chancy] += self._chance_sd(moved) * noise[steps:]
         return moved, self.conditions(now)
+
+    def bounded(self, values: Array) -> Array:
+        return np.asarray(np.clip(values, self.low, self.high))
 
     def conditions(self, values: Array) -> Conditions:
         logs = self._effect @ values

@@ -25,9 +25,9 @@ class AssimilationSettings(Settings):
 
     noise_mean: float = 0.0
     """The mean of the model's noise: the relative change of density in a minute."""
-    noise_free: float = Field(0.04, ge=0)
+    noise_free: float = Field(0.025, ge=0)
     """The spread that density gains in a minute of free flow."""
-    noise_jam: float = Field(0.14, ge=0)
+    noise_jam: float = Field(0.1, ge=0)
     """The same in a queue."""
     noise_length_m: float = Field(300.0, gt=0)
     """How far that noise is alike."""

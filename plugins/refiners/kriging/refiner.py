@@ -1,227 +1,203 @@
-"""Blend kriged measurements with the filter's field, by how well the model has been forecasting."""
+"""Krige the measurements along the waves of each regime, and add the filter's detail as far as it deserves trust."""
 
 from __future__ import annotations
 
-import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from pydantic import Field as Setting
+import pydantic
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.observation import CRAWL_KMH, SPEED_OFFSET_KMH, jam_share
 from roadfuse.core.contracts.state import Field, Refiner
 from roadfuse.core.measurements import NO_SENSOR, Measurements, Readings
 from roadfuse.core.site import Site
-from roadfuse.core.state.stations import SPEEDS, Stations, pick
+from roadfuse.core.state.stations import SPEEDS
 from roadfuse.networks.arrays import Array
 from roadfuse.networks.cells import Cells
-from roadfuse.plugins.refiners.kriging.solver import FARTHEST_M, NO_STATION, Covariance, Points, krige
+from roadfuse.plugins.refiners.kriging.habits import Habits
+from roadfuse.plugins.refiners.kriging.regimes import regimes
+from roadfuse.plugins.refiners.kriging.solver import FARTHEST_M, Covariance, Points, krige
+from roadfuse.plugins.refiners.kriging.trust import Trust
 
-T = dict(
-    window=480.0,
-    most=48,
-    block=1000.0,
-    c=-19.0,
-    sw=12.0,
-    Lw=2000.0,
-    tw=42.0,
-    sl=9.0,
-    Ll=2500.0,
-    tl=600.0,
-    ss=1.5,
-    Ls=300.0,
-    rs=4.0,
-    rp=3.0,
-    sb=3.0,
-    fw=8.0,
-    fL=2500.0,
-    fl=8.0,
-    frs=2.5,
-    fsb=4.0,
-    thr=0.72,
-    e0=5.0,
-    pw=1.5,
-    trip=0.1,
-    clock=10.0,
-    gam=0.4,
-    ar=0.6,
-    aq=0.3,
-    aq1=0.6,
-    sdv=1.1,
-    tq=0.55,
-    sdk=0.8,
-    sd0=1.15,
-    sdd=0.3,
-    adapt=1800.0,
-    n0=4.0,
-    rmin=2.0,
-    sdf=0.0,
-    ek=0.0,
-    ftw=0.7,
-    rq=4.0,
-    frq=2.5,
-)
+BLOCK_M = 1000.0  # cells within this share their neighbouring data
+SLOW_SHARE = 0.85  # of the speed limit: with no slower reading within `QUEUE_REACH_M`, there is no queue to look for
+QUEUE_REACH_M = 3000.0
+NEGLIGIBLE = 0.02  # a regime of less weight is not solved for
+CHECK_AFTER_S = 120.0  # a reading is held against the others once they surround it in time
+FLOW_DOUBT = 1e4  # turns doubt into variance, on the scale of the regimes' spreads
+FLOW_TRUST = (0.3, 0.9)  # the weight of the filter's detail in flow, at no trust and at full trust
+FLOW_FOLLOWS_SPEED = 0.4  # how far flow in a queue follows the diagram where kriging has changed the speed
+FILTER_DENSITY = (0.55, 0.8)  # the weight of the filter's own density, at no trust and at full trust
+# The error bar's parts, scaled so that 90 % intervals hold about 90 % of the truth.
+SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.62, 1.07, 0.7, 1.1, 0.27
 
 
 class Kriging(Refiner):
-    """Kriges the measurements along the waves of each regime, with the filter's field as drift."""
+    """Wave-aligned kriging of speeds and flows, with the filter's field as drift.
 
-    memory = ("speeds", "flows")
+    The result is the kriged data plus a share of the detail: the filter's field less what kriging makes of that
+    field at the data's places. Where nothing is measured nearby, and on ramps, the filter's field stands.
+    """
 
-    def __init__(self, settings: settings.Settings, site: Site, cells: Cells) -> None:
+    class Settings(settings.Settings):
+        jam_wave_kmh: float = pydantic.Field(18.5, gt=0)
+        """How fast waves run upstream in a queue."""
+        probe_sd_kmh: float = pydantic.Field(2.5, gt=0)
+        """The error of a probe's speed as a measure of the traffic at its place."""
+        neighbours: int = pydantic.Field(48, ge=4, le=500)
+        """How many readings each kilometre is estimated from."""
+
+    memory = ("speeds", "flows", "fields", "measured_kmh", "habits", "trust")
+
+    def __init__(self, settings: Any, site: Site, cells: Cells) -> None:
         super().__init__(settings, site, cells)
-        self.stations = Stations(site)
-        self.p = p = type("P", (), T)
-        self.origin_m = np.cumsum(cells.corridors.length_m + 2 * FARTHEST_M)
-        self.origin_m = np.r_[0, self.origin_m[:-1]]
-        self.x_m = self.origin_m[cells.corridor] + cells.x_m
-        blocks = []
-        for first, count, length, ramp in zip(
-            cells.first, cells.counts, cells.corridors.length_m, cells.corridors.is_ramp
-        ):
-            if not ramp:
-                edges = first + np.unique(
-                    np.round(np.linspace(0, count, max(round(length / p.block), 1) + 1)).astype(int)
-                )
-                blocks += list(zip(edges[:-1], edges[1:]))
-        self.blocks = np.array(blocks, np.int64).reshape(-1, 2)
+        # Corridors lie end to end on one axis, too far apart to see each other's data.
+        self._origin_m = np.r_[0, np.cumsum(site.corridors.length_m + 2 * FARTHEST_M)]
+        self._x_m = self._origin_m[cells.corridor] + cells.x_m
+        self._blocks = _blocks(cells)
+        limit_kmh = float(np.average(cells.free_speed_kmh, weights=1.001 - cells.is_ramp))
+        self.jam, self.free = regimes(self.interval_s, limit_kmh, settings.jam_wave_kmh)
+        self.habits = Habits(len(site.sensor_ids), self.jam.detector_sd, self.interval_s)
+        self.trust = Trust(site, cells, self.interval_s)
         self.speeds, self.flows = Readings.empty(), Readings.empty()
-        tw, tl = math.hypot(p.tw, p.tq * self.interval_s), math.hypot(p.tl, 2 * self.interval_s)
-        limit = float(np.mean(cells.free_speed_kmh[~cells.is_ramp]))
-        self.jam = Covariance(p.c / 3.6, p.sw, p.Lw, tw, p.sl, p.Ll, tl, p.ss, p.Ls, p.sb)
-        self.free = Covariance(0.8 * limit / 3.6, p.fw, p.fL, tw * p.ftw, p.fl, p.Ll, tl, p.ss / 2, p.Ls, p.fsb)
-        n = len(self.stations)
-        self.num, self.den, self.cn, self.cd, self.on, self.od = np.zeros((6, n))
-        self.last = np.full(n, np.nan)
-        self.before = []
-        self.a = self.b = self.trips = self.probes = 0.0
-
-    def _points(self, r: Readings) -> tuple[Readings, Points]:
-        c, x = self.cells.corridors.locate(r.link, r.offset_m)
-        x = x + self.origin_m[c]
-        o = np.argsort(x, kind="stable")
-        r = r[o]
-        late = np.append(self.cn / (self.cd + 1 / self.p.clock**2), 0)[r.sensor]
-        return r, Points(x[o], r.time_s + r.duration_s / 2 + late - self.site.start_s, r.sensor)
-
-    def _drift(self, r, pts, name):
-        F = np.array([getattr(f, name) for f in self.fields])
-        left, right, s = self.cells.around(r.link, r.offset_m)
-        ft = np.clip((pts.time_s + self.site.start_s - self.fields[0].time_s) / self.interval_s - 0.5, 0, len(F) - 1)
-        b = ft.astype(int)
-        b1 = np.minimum(b + 1, len(F) - 1)
-        ft -= b
-        return (F[b, left] * (1 - s) + F[b, right] * s) * (1 - ft) + (F[b1, left] * (1 - s) + F[b1, right] * s) * ft
+        self.fields: list[Field] = []
+        self.measured_kmh: deque[Array] = deque(maxlen=max(round(CHECK_AFTER_S / self.interval_s), 1) + 2)
 
     def take(self, batch: Measurements, predicted: Field, fields: Sequence[Field]) -> None:
-        p, step, st = self.p, self.interval_s, self.stations
         self.fields = list(fields)
-        end = predicted.time_s + step
-        since = end - max(p.window + step, 3 * step) + 1
-        new = Readings.join([batch.of(n) for n in SPEEDS])
-        self.speeds = Readings.join([self.speeds[self.speeds.known_s > since], new])
-        self.flows = Readings.join([self.flows[self.flows.known_s > since], batch.of("flow")])
-        v = st.values(batch, *SPEEDS)
-        g = math.exp(-step / 7200)
-        l, r, s = self.cells.around(self.site.sensor_link, self.site.sensor_offset_m)
-        miss = v - (predicted.speed_kmh[l] * (1 - s) + predicted.speed_kmh[r] * s)
-        still = v - self.last
-        ok = np.isfinite(still) & (st.values(batch, *SPEEDS, column="doubt") < 0.01)
-        self.a = self.a * g + np.minimum(miss[ok] ** 2, 900).sum()
-        self.b = self.b * g + np.minimum(still[ok] ** 2, 900).sum()
-        self.last = v
-        h = math.exp(-step / 600)
-        self.trips = self.trips * h + len(batch.traversals)
-        self.probes = self.probes * h + (new.sensor == NO_SENSOR).sum()
-        up, dn = (pick(v, st.neighbour(np.isfinite(v), k)) for k in (-1, 1))
-        free = np.minimum(np.minimum(up, dn), v) > 0.65 * st.free_speed_kmh
-        self.on = self.on * g + np.where(free, (v - (up + dn) / 2).clip(-20, 20), 0)
-        self.od = self.od * g + free
-        # station noise and clock
-        H = max(round(120 / step), 1)
-        self.before = [*self.before, v][-(H + 2) :]
-        r, pts = self._points(self.speeds)
-        u = np.flatnonzero((r.sensor >= 0) & (np.ceil((end - r.known_s) / step - 1e-6) == H))
-        if len(u) and p.adapt and len(self.before) == H + 2:
-            noise = self._noise(r, True)
-            est, var = krige(
-                pts,
-                r.value[None],
-                noise,
-                Points(*(a[u] for a in pts)),
-                np.c_[np.arange(len(u)), np.arange(len(u)) + 1],
-                u,
-                self.jam,
-                int(p.most),
-            )
-            ok = np.isfinite(var)
-            u = u[ok]
-            ki = 1 / (var[ok] + noise[u])
-            z = (r.value[u] - est[0, ok]) * ki
-            j = r.sensor[u]
-            Rn = self._own()[j]
-            f = math.exp(-step / p.adapt)
-            self.num *= f
-            self.den *= f
-            self.num[j] += Rn**2 * np.minimum(z**2, 9 * ki)
-            self.den[j] += Rn * ki
-            slope = np.nan_to_num(self.before[2] - self.before[0])[j] / (2 * step)
-            late = self.cn / (self.cd + 1 / p.clock**2)
-            self.cn *= f**0.25
-            self.cd *= f**0.25
-            self.cn[j] += slope * (z + ki * slope * late[j])
-            self.cd[j] += ki * slope**2
 
-    def _own(self):
-        p = self.p
-        return np.maximum((self.num + p.n0 * p.rs**2) / (self.den + p.n0), p.rmin**2)
+        def recent(earlier: Readings, *quantities: str) -> Readings:
+            readings = Readings.join([earlier, *map(batch.of, quantities)])
+            on_ramp = self.site.corridors.is_ramp[self.site.corridors.of_link[readings.link]]
+            kept = np.flatnonzero((readings.known_s > fields[0].time_s) & ~on_ramp)
+            return readings[kept[np.argsort(self._along_m(readings)[kept], kind="stable")]]
 
-    def _noise(self, r, jam):
-        p = self.p
-        own = np.append(self._own() if jam else np.full(len(self.stations), p.frs**2), p.rp**2)[r.sensor]
-        return np.where(np.isnan(r.sd), own, r.sd**2) + r.doubt * (r.value + 18) ** 2
+        self.speeds, self.flows = recent(self.speeds, *SPEEDS), recent(self.flows, "flow")
+        self.trust.learn(batch, predicted)
+        self.measured_kmh.append(self.trust.stations.values(batch, *SPEEDS))
+        if len(self.measured_kmh) == self.measured_kmh.maxlen:
+            self._learn_habits(predicted.time_s - (len(self.measured_kmh) - 2) * self.interval_s)
 
     def refine(self, field: Field) -> Field:
-        p, n = self.p, len(self.cells)
-        targets = Points(
-            self.x_m, np.full(n, field.time_s + self.interval_s / 2 - self.site.start_s), np.full(n, NO_STATION)
+        count = len(self.cells)
+        targets = Points(self._x_m, np.full(count, field.time_s + self.interval_s / 2), np.full(count, NO_SENSOR))
+        (speed_kmh, drift_kmh, variance), jam = self._kriged_speeds(field, targets)
+        flow_vph, drift_vph, _ = self._kriged_flows(targets, jam)
+
+        trust = variance / (variance + self.trust.filter_variance())
+        detail_kmh = field.speed_kmh - drift_kmh
+        speed_kmh = np.clip(
+            speed_kmh + trust * detail_kmh, CRAWL_KMH, np.maximum(1.3 * field.free_speed_kmh, field.speed_kmh)
         )
-        none = np.full(len(self.blocks), -1)
-        r, pts = self._points(self.speeds)
-        rq, qpts = self._points(self.flows)
-        V = np.array([r.value, self._drift(r, pts, "speed_kmh")])
-        Q = np.array([rq.value, self._drift(rq, qpts, "flow_vph")])
-        res = []
-        for shape, jam in ((self.jam, True), (self.free, False)):
-            est, var = krige(pts, V, self._noise(r, jam), targets, self.blocks, none, shape, int(p.most))
-            eq, _ = krige(
-                qpts, Q, (p.rq if jam else p.frq) ** 2 + rq.doubt * 1e4, targets, self.blocks, none, shape, int(p.most)
+        squares = SD_OF_FILTER**2 * trust * field.speed_sd_kmh**2 + SD_OF_PLACE**2 * self.trust.place_variance()
+        squares += SD_OF_KRIGING**2 * (1 - trust) * variance * (jam + SD_IN_FREE_FLOW**2 * (1 - jam))
+        sd_kmh = np.sqrt(squares + (SD_OF_DETAIL * detail_kmh) ** 2)
+        speed_kmh, sd_kmh = _or(speed_kmh, field.speed_kmh), _or(sd_kmh, field.speed_sd_kmh)
+
+        trust = np.nan_to_num(trust, nan=1.0)
+        flow_trust = np.interp(np.maximum(trust, self.trust.ramps_counted()), (0, 1), FLOW_TRUST)
+        flow_vph = np.maximum(flow_vph + flow_trust * (field.flow_vph - drift_vph), 0)
+        on_diagram = speed_kmh / (speed_kmh + SPEED_OFFSET_KMH) * (1 + SPEED_OFFSET_KMH / field.speed_kmh)
+        flow_vph = _or(flow_vph * on_diagram ** (FLOW_FOLLOWS_SPEED * jam), field.flow_vph)
+        own = np.interp(trust, (0, 1), FILTER_DENSITY)
+        density_vpkm = own * field.density_vpkm + (1 - own) * flow_vph / speed_kmh
+        return replace(field, speed_kmh=speed_kmh, speed_sd_kmh=sd_kmh, flow_vph=flow_vph, density_vpkm=density_vpkm)
+
+    def _kriged_speeds(self, field: Field, targets: Points) -> tuple[Array, Array]:
+        """The data, the drift and the variance by cell, mixed over the regimes; and the weight of the jam."""
+        points = self._points(self.speeds)
+        values = np.array([self.speeds.value, self._drift(self.speeds, points, "speed_kmh")])
+        jammed = self._solve(
+            points, values, self._noise(self.habits.variance), targets, self._near_queues(self._x_m), self.jam.speed
+        )
+        may_be_free = ~(jam_share(jammed[0], field.free_speed_kmh) > 1 - NEGLIGIBLE)
+        noise = self._noise(np.full(len(self.site.sensor_ids), self.free.detector_sd**2))
+        free = self._solve(points, values, noise, targets, may_be_free, self.free.speed)
+        jam = np.where(np.isnan(jammed[0]), 0, jam_share(np.fmin(jammed[0], free[0]), field.free_speed_kmh))
+        return _mixed(jammed, free, jam), jam
+
+    def _kriged_flows(self, targets: Points, jam: Array) -> Array:
+        points = self._points(self.flows)
+        values = np.array([self.flows.value, self._drift(self.flows, points, "flow_vph")])
+        jammed, free = (
+            self._solve(
+                points, values, regime.detector_sd**2 + FLOW_DOUBT * self.flows.doubt, targets, wanted, regime.flow
             )
-            res.append(np.array([est[0], field.speed_kmh - est[1], var, eq[0], field.flow_vph - eq[1]]))
-        w = jam_share(np.minimum(res[0][0], res[1][0]), field.free_speed_kmh * p.thr / 0.72)
-        g, rest, var, gq, restq = w * res[0] + (1 - w) * res[1]
-        skill = (self.a + 500) / (self.b + 500)
-        extra = p.trip if self.trips > 2 * self.probes + 0.5 else 1
-        ve = p.ek * field.speed_sd_kmh**2 + (p.e0 * skill**p.pw) ** 2 * extra
-        al = var / (var + ve)
-        ev = field.speed_kmh
-        v = np.clip(g + al * rest, 3, 160)
-        q = np.maximum(gq + (p.aq + p.aq1 * al) * restq, 0) * (v / (v + 18) * (ev + 18) / ev) ** (p.gam * w)
-        nugget = math.sqrt((self.on**2 / (self.od + 1)).sum() / (self.od.sum() + 1) / 1.5)
-        sd = np.sqrt(
-            p.sdk**2 * al * field.speed_sd_kmh**2
-            + p.sdv**2 * (1 - al) * var * (w + p.sdf * (1 - w))
-            + (p.sd0 * nugget) ** 2
-            + (p.sdd * rest) ** 2
+            for regime, wanted in ((self.jam, jam > NEGLIGIBLE), (self.free, jam < 1 - NEGLIGIBLE))
         )
-        v, sd, q = (np.where(np.isnan(a), b, a) for a, b in ((v, ev), (sd, field.speed_sd_kmh), (q, field.flow_vph)))
-        self.debug = dict(g=g, rest=rest, var=var, w=w, al=al, skill=skill, nugget=nugget)
-        return replace(
-            field,
-            speed_kmh=v,
-            speed_sd_kmh=sd,
-            flow_vph=q,
-            density_vpkm=(1 - p.ar) * q / np.maximum(v, 5) + p.ar * field.density_vpkm,
+        return _mixed(jammed, free, jam)
+
+    def _solve(
+        self, points: Points, values: Array, noise: Array, targets: Points, wanted: Array, shape: Covariance
+    ) -> Array:
+        """Each row of `values` and then the variance, in the blocks that hold a wanted cell; elsewhere NaN."""
+        before = np.r_[0, np.cumsum(wanted)]
+        blocks = self._blocks[before[self._blocks[:, 1]] > before[self._blocks[:, 0]]]
+        return np.vstack(
+            krige(points, values, noise, targets, blocks, np.full(len(blocks), -1), shape, self.settings.neighbours)
         )
+
+    def _learn_habits(self, time_s: float) -> None:
+        """Hold each detector's reading of the interval that starts at `time_s` against all the other readings."""
+        speeds, points, noise = self.speeds, self._points(self.speeds), self._noise(self.habits.variance)
+        then = (speeds.known_s > time_s) & (speeds.known_s <= time_s + self.interval_s)
+        checked = np.flatnonzero(then & (speeds.sensor != NO_SENSOR) & self._near_queues(points.x_m))
+        alone, targets = np.arange(len(checked))[:, None] + [0, 1], Points(*(column[checked] for column in points))
+        estimates, variance = krige(
+            points, speeds.value[None], noise, targets, alone, checked, self.jam.speed, self.settings.neighbours
+        )
+        known = np.isfinite(variance)
+        checked, sensors = checked[known], speeds.sensor[checked[known]]
+        slope = np.nan_to_num(self.measured_kmh[2] - self.measured_kmh[0])[sensors] / (2 * self.interval_s)
+        self.habits.learn(sensors, speeds.value[checked] - estimates[0, known], variance[known] + noise[checked], slope)
+
+    def _near_queues(self, x_m: Array) -> Array:
+        limit_kmh = self.cells.free_speed_kmh[self.cells.at(self.speeds.link, self.speeds.offset_m)]
+        slow_m = self._along_m(self.speeds)[self.speeds.value < SLOW_SHARE * limit_kmh]
+        return np.asarray(np.searchsorted(slow_m, x_m + QUEUE_REACH_M) > np.searchsorted(slow_m, x_m - QUEUE_REACH_M))
+
+    def _along_m(self, readings: Readings) -> Array:
+        corridor, x_m = self.site.corridors.locate(readings.link, readings.offset_m)
+        return np.asarray(self._origin_m[corridor] + x_m)
+
+    def _points(self, readings: Readings) -> Points:
+        late_s = np.append(self.habits.late_s, 0)[readings.sensor]
+        return Points(self._along_m(readings), readings.time_s + readings.duration_s / 2 + late_s, readings.sensor)
+
+    def _noise(self, by_detector: Array) -> Array:
+        speeds = self.speeds
+        usual = np.append(by_detector, self.settings.probe_sd_kmh**2)[speeds.sensor]
+        return np.asarray(_or(speeds.sd**2, usual) + speeds.doubt * (speeds.value + SPEED_OFFSET_KMH) ** 2)
+
+    def _drift(self, readings: Readings, points: Points, quantity: str) -> Array:
+        """The filter's field at the readings."""
+        table = np.array([getattr(field, quantity) for field in self.fields])
+        left, right, share = self.cells.around(readings.link, readings.offset_m)
+        position = np.clip((points.time_s - self.fields[0].time_s) / self.interval_s - 0.5, 0, len(table) - 1)
+        earlier = position.astype(np.int64)
+        rows = np.array([earlier, np.minimum(earlier + 1, len(table) - 1)])
+        before, after = (1 - share) * table[rows, left] + share * table[rows, right]
+        return np.asarray(before + (position - earlier) * (after - before))
+
+
+def _blocks(cells: Cells) -> Array:
+    """The first cell, and the one past the last, of each block of the main roads."""
+    blocks = [np.empty((0, 2), np.int64)]
+    for corridor in np.flatnonzero(~cells.corridors.is_ramp):
+        count = cells.counts[corridor]
+        parts = int(np.clip(round(cells.corridors.length_m[corridor] / BLOCK_M), 1, count))
+        edges = cells.first[corridor] + np.arange(parts + 1) * count // parts
+        blocks.append(np.c_[edges[:-1], edges[1:]])
+    return np.concatenate(blocks)
+
+
+def _or(values: Array, otherwise: Array) -> Array:
+    return np.where(np.isnan(values), otherwise, values)
+
+
+def _mixed(jammed: Array, free: Array, jam: Array) -> Array:
+    return np.asarray(jam * _or(jammed, free) + (1 - jam) * _or(free, jammed))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from roadfuse.core.measurements import NO_SENSOR
 from roadfuse.networks.arrays import Array, kernel
 
-NO_STATION = -1
 CANDIDATES = 160  # data on each side along the road from which the nearest are chosen
 FARTHEST_M = 30_000.0
 LEVEL_VARIANCE = 900.0  # of the unknown mean: large, so that the data settle it
@@ -79,7 +79,7 @@ def krige(
                 chosen, count, targets.x_m[target], targets.time_s[target], targets.station[target], shape, weights
             )
             _solve(factor, count, weights)
-            own = shape.station_sd**2 * (targets.station[target] != NO_STATION)
+            own = shape.station_sd**2 * (targets.station[target] != NO_SENSOR)
             variances[target] = max(prior + own - _dot(weights, weights, count), 0.0)
             for row in range(len(values)):
                 estimates[row, target] = levels[row] + _dot(weights, solved[row], count)
@@ -115,7 +115,7 @@ def _covariances(
         dx, dt = points.x_m[j] - x_m, points.time_s[j] - time_s
         wave = np.sqrt((dx / shape.wave_length_m) ** 2 + ((dt - dx / shape.wave_ms) / shape.wave_time_s) ** 2)
         broad = np.sqrt((dx / shape.broad_length_m) ** 2 + (dt / shape.broad_time_s) ** 2)
-        same = (points.station[j] == station) & (station != NO_STATION)
+        same = (points.station[j] == station) & (station != NO_SENSOR)
         out[j] = (
             shape.wave_sd**2 * (1 + wave) * _decay(wave)
             + shape.broad_sd**2 * _decay(broad)
