@@ -53,7 +53,8 @@ def equilibrium(
         if reached <= gap or iteration == iterations:
             break
         step = 1 / (iteration + 1)
-        flows = {path: (1 - step) * flows.get(path, 0.0) + step * target.get(path, 0.0) for path in flows | target}
+        none = np.zeros(len(queues.middles_s))
+        flows = {path: (1 - step) * flows.get(path, none) + step * target.get(path, none) for path in flows | target}
     shares = {path: float(np.sum(trips) / wanted[path.pair].sum()) for path, trips in flows.items()}
     used = [ZonePath(*path.pair, path.links, share) for path, share in shares.items() if share >= LEAST_SHARE]
     return Equilibrium(normalised(used + [free[pair] for pair in free if pair not in wanted]), reached, iteration)

@@ -71,7 +71,30 @@ def tell_apart(
         if not (broken := [links for links in differences if not links.isdisjoint(allowed)]):
             break
         wanted += broken
-    return Placement(tuple(sorted(readers - set(existing))), optimal and not broken)
+    if optimal and not broken:
+        return Placement(trial.links, True)
+    # A cordon tells all pairs apart, and may do so with fewer readers than a search that was cut short.
+    cordon = {link for way in map(tuple, ways) for link in (way[0], way[-1]) if link in allowed}
+    layouts = (_pruned(sets, labels, set(existing), each - set(existing)) for each in (readers, cordon))
+    return Placement(min(layouts, key=lambda layout: (layout[0], len(layout[1])))[1], False)
+
+
+def _pruned(
+    sets: Sequence[frozenset[int]], labels: Sequence[object], existing: set[int], new: set[int]
+) -> tuple[int, tuple[int, ...]]:
+    """The paths that a layout misses or confuses, and its new readers less those that change nothing about that."""
+
+    def failures(readers: set[int]) -> int:
+        seen = defaultdict(list)
+        for links, label in zip(sets, labels, strict=True):
+            seen[links & readers].append(label)
+        return sum(len(group) for links, group in seen.items() if not links or len(set(group)) > 1)
+
+    least = failures(existing | new)
+    for link in sorted(new):
+        if failures(existing | (new - {link})) <= least:
+            new = new - {link}
+    return least, tuple(sorted(new))
 
 
 def confused(ways: Sequence[Way], readers: Collection[int]) -> list[list[int]]:

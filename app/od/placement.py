@@ -65,7 +65,7 @@ class Plan:
     def summary(self) -> list[str]:
         readers, pairs = sorted(self.readers), {path.pair for path in self.paths}
         passes = np.array([np.isin(readers, path.links) for path in self.paths], float)
-        seen, confused = passes.any(axis=1), self.inseparable()
+        seen, confused = passes.sum(axis=1) > 0, self.inseparable()
         share, rank = self.flows[seen].sum() / self.flows.sum(), np.linalg.matrix_rank(passes) if readers else 0
         proof = "" if self.new.optimal else " (the best found in the time allowed)"
         lines = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def od_priors(
     config, before = site.deployment.od, earlier.deployment.od if earlier else None
     assert config is not None
     priors: dict[str, pd.DataFrame | None] = {}
-    makers = {
+    makers: dict[str, tuple[tuple[str, ...], Callable[[], pd.DataFrame | None]]] = {
         "historic_od": (("historic", "stored_history"), lambda: _historic(store, site, inputs)),
         "od_paths": (
             ("paths",),

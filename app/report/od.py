@@ -54,7 +54,7 @@ def matrix(data: ReportData) -> Section | None:
             "Known from": origins.basis,
         }
     )
-    blocks = [
+    blocks: list[Tiles | Lines | Plots | Grid] = [
         Tiles(tiles),
         *([Lines(doubts)] if (origins.basis == "assumed").any() else []),
         Plots(maps, "Matrix", 460),
@@ -144,7 +144,7 @@ def _desire_lines(data: ReportData, trips: pd.Series) -> Figure:
     nodes = pd.DataFrame([vars(node) for node in network.nodes.values()])
     zones, squeeze = nodes.groupby("zone")[["lon", "lat"]].mean(), np.cos(np.radians(nodes.lat.mean()))
     roads = np.vstack([part for link in range(len(network.links)) for part in (network.shape(link), [np.nan] * 2)])
-    traces = [line("Roads", *roads.T, "#c5cbd2", width=1.5) | {"hoverinfo": "skip"}]
+    traces = [line("Roads", roads[:, 0], roads[:, 1], "#4a535c", width=1) | {"hoverinfo": "skip"}]
     along = np.linspace(0, 1, 13)[:, None]
     for (origin, destination), total in trips[trips >= 0.5].items():
         start, end = zones.loc[origin].to_numpy(), zones.loc[destination].to_numpy()
@@ -152,11 +152,18 @@ def _desire_lines(data: ReportData, trips: pd.Series) -> Figure:
         curve = start + along * (end - start) + 0.5 * along * (1 - along) * right
         text = f"{label(origin)} to {label(destination)}: {total:,.0f} trips"
         style = {"width": round(0.5 + 11 * total / trips.max(), 1), "shape": "spline"}
-        traces.append(line("", *curve.T, BLUE, **style) | {"opacity": 0.45, "hoverinfo": "text", "text": text})
-    names = {"text": zones.index.map(label), "mode": "markers+text", "textposition": "top center", "hoverinfo": "skip"}
-    traces.append(names | {"x": zones.lon, "y": zones.lat, "marker": {"color": ORANGE, "size": 8}, "cliponaxis": False})
+        traces.append(
+            line("", curve[:, 0], curve[:, 1], BLUE, **style) | {"opacity": 0.35, "hoverinfo": "text", "text": text}
+        )
+    names: Figure = {
+        "text": zones.index.map(label),
+        "mode": "markers+text",
+        "textposition": "top center",
+        "hoverinfo": "skip",
+    }
+    names |= {"x": zones.lon, "y": zones.lat, "marker": {"color": ORANGE, "size": 8}, "cliponaxis": False}
     y_axis = {"visible": False, "scaleanchor": "x", "scaleratio": 1 / squeeze}
-    return {"data": traces, "layout": {"showlegend": False, "xaxis": {"visible": False}, "yaxis": y_axis}}
+    return {"data": [*traces, names], "layout": {"showlegend": False, "xaxis": {"visible": False}, "yaxis": y_axis}}
 
 
 def _over_time(data: ReportData, rows: pd.DataFrame) -> Figure:

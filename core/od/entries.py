@@ -18,6 +18,7 @@ SHARE_MEMORY_S = 4 * 3600.0  # the equipped share changes with the mix of traffi
 SHARE_PRIOR_VEHICLES = 20.0  # the weight of all entries' share in one entry's own
 HISTORY_WEIGHT = 4.0  # in devices: an origin's historic total is right to about a half
 GUESS_VPH, GUESS_WEIGHT = 200.0, 0.2  # of an origin of which nothing is known
+SILENT_DEVICES = 3.0  # with no device in a slot where this many were due, the readers' feed is down
 ASSUMED_SHARE = 0.25  # with no count and no history to hold the devices against
 
 
@@ -84,13 +85,14 @@ class EntryMeter(Stateful):
         equipped = np.minimum((own + SHARE_PRIOR_VEHICLES * overall) / (among + SHARE_PRIOR_VEHICLES), 1.0)
 
         # Where no counter speaks: the origin's counts at other times, else its devices, drawn towards history.
-        seen_share, metered = equipped * visible, counted.any(axis=0)
+        seen_share, metered = equipped * visible, counted.sum(axis=0) > 0
         prior = GUESS_VPH * self.slot_s / 3600 if expected is None else expected + 1e-3
         weight = GUESS_WEIGHT if expected is None else HISTORY_WEIGHT
         exposure = self._near(watched[:, None] * seen_share)
         rate = (self._near(tracked * watched[:, None]) + weight) / (exposure + weight / prior)
         rate = np.where(metered, self._near(vehicles * counted) / (self._near(counted * 1.0) + 1e-300), rate)
-        unseen = rate * (1 - seen_share)
+        silent = (tracked.sum(axis=1) < 0.5) & ((rate * seen_share).sum(axis=1) > SILENT_DEVICES)
+        unseen = rate * (1 - np.outer(~silent, seen_share))
         return Entries(
             np.where(counted, vehicles, tracked + unseen),
             np.where(counted, variance, unseen),

@@ -17,7 +17,7 @@ from roadfuse.networks.paths import ZonePath, Zones, likely_paths
 PRIOR_DEVICES = 10.0  # the weight of the path set's own shares in a pair's route choice
 MEMORY_S = 7200.0  # route choice changes with the time of day
 FOUND_SHARE = 0.02  # the prior share of a path that only a device has shown
-MOST_FOUND = 1000  # paths added to the set; a bound on memory
+MOST_FOUND, MOST_DRAWN = 1000, 750  # paths added to the set, a bound on memory; draws leave room for devices
 FIRST_RENEWAL_S, RENEWAL_S = 600.0, 3600.0  # the wait for a new draw doubles from the one to the other
 RENEWED = 0.7  # the part of the prior shares that a new draw replaces
 
@@ -64,7 +64,7 @@ class Routes(Stateful):
                 if len(set(links)) == len(links):
                     paths.append(ZonePath(str(origin), str(destination), links, FOUND_SHARE))
         if paths:
-            shares = self._adopt(paths)
+            shares = self._adopt(paths, MOST_FOUND)
             self._prior = np.append(self._prior, shares[len(self._prior) :])
 
     def renew(self, slowdown: Array, elapsed_s: float) -> None:
@@ -76,17 +76,18 @@ class Routes(Stateful):
         if self._may_add and len(layout.paths) > len(layout.pairs):
             rng = np.random.default_rng([self.site.deployment.seed, int(elapsed_s)])
             times_s = np.bincount(layout.link, layout.free_s * slowdown)
-            shares = self._adopt(likely_paths(self._zones, times_s, self.config.paths_per_pair, rng, self._watched))
+            drawn = likely_paths(self._zones, times_s, self.config.paths_per_pair, rng, self._watched)
+            shares = self._adopt(drawn, MOST_DRAWN)
             kept = (1 - RENEWED) * np.pad(self._prior, (0, len(shares) - len(self._prior)))
             self._prior = np.maximum(kept + RENEWED * shares, FOUND_SHARE / 10)
 
-    def _adopt(self, paths: Iterable[ZonePath]) -> Array:
+    def _adopt(self, paths: Iterable[ZonePath], most: int) -> Array:
         """Add those that the sensors can tell from all we have. Gives the share that falls on each of ours."""
         known = self.layout.paths
         index, shares = {path.past(self._watched): at for at, path in enumerate(known)}, [0.0] * len(known)
         for path in paths:
             key = path.past(self._watched)
-            if key not in index and self._may_add and len(self._found) < MOST_FOUND:
+            if key not in index and self._may_add and len(self._found) < most:
                 index[key] = len(shares)
                 shares.append(0.0)
                 self._found.append((*path.pair, path.links))

@@ -23,6 +23,7 @@ from roadfuse.networks.arrays import Array
 from roadfuse.networks.errors import InputError
 
 SLOT_S = 30.0  # departures are taken as even within a slot of about this length
+MOST_VPS_PER_LANE, MOST_EXTRA = 2.0, 10  # over three times any capacity, as a map may have the lanes wrong
 SMOOTHING_S = 3600.0  # what is measured later than this says little more of an interval
 
 
@@ -52,6 +53,7 @@ class ODTask(Task):
         self.estimator: ODEstimator = site.plugin("od", config.estimator, site, layout)
         self.reporter = Reporter(site, ledger, config, layout, self._historic, gap)
         self._on_paths = layout.passes.sum(axis=0) > 0
+        self._lanes = np.array([link.lanes for link in site.network.links])
         self._counts = Readings.empty()
         self._latest: dict[int, Array] = {}  # by interval: its trips and their standard deviation
 
@@ -107,6 +109,10 @@ class ODTask(Task):
 
     def _hold_counts(self, flows: Readings, start_s: float) -> None:
         flows = flows[(flows.sensor != NO_SENSOR) & (flows.duration_s > 0)]
+        most = MOST_VPS_PER_LANE * self._lanes[flows.link] * flows.duration_s + MOST_EXTRA
+        possible = flows.value * flows.duration_s / 3600 <= most
+        self.ledger.set_aside(flows.row[~possible], Fate.OUTLIER, "more vehicles than the road can carry")
+        flows = flows[possible]
         on_paths = self._on_paths[flows.sensor]
         self.ledger.set_aside(flows.row[~on_paths], Fate.UNMATCHED, "the sensor is on no path between zones")
         counts = Readings.join([self._counts[self._counts.known_s > start_s], flows[on_paths]])

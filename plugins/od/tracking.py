@@ -93,7 +93,7 @@ class Tracking(ODEstimator):
             )
             self.belief.keep(leaving)
             evidence += staying
-        in_history = None if window.historic is None else window.historic.any(axis=0)
+        in_history = None if window.historic is None else window.historic.sum(axis=0) > 0
         return self._trips(fleet, surprise, *self.belief.update(evidence, in_history, gap_s))
 
     def _weights(self, base: Array) -> Array:

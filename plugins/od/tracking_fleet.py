@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,7 +13,7 @@ from roadfuse.core.contracts.od import Window
 from roadfuse.core.od.layout import table
 from roadfuse.networks.arrays import Array
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 SURE = 0.99  # a device's trip is taken as known above this chance
 
 

@@ -114,3 +114,18 @@ def test_it_follows_a_split_that_changes():
     assert dict(od.groupby("destination").trips.sum() / od.trips.sum()) == pytest.approx(
         dict(rates / rates.sum()), abs=0.1
     )
+
+
+def test_an_error_code_read_as_a_count_is_set_aside(day, results):
+    feeds = {name: rows.copy() for name, rows in day.feeds.items()}
+    feeds["entries"].loc[40, "count"] = feeds["loops"].loc[40, "count"] = 65535
+    found = type(day)(**vars(day) | {"feeds": feeds}).run(priors=day.history())
+    assert day.rmse(found["od"]) < 1.05 * day.rmse(results["od"])
+    assert found["ledger"].query("reason.str.contains('can carry')").rows.sum() == 2
+
+
+def test_trips_go_on_while_every_feed_is_down(day):
+    down = day.start_s + 1800, day.start_s + 2340
+    feeds = {name: rows[~rows.time.between(*down)] for name, rows in day.feeds.items()}
+    od = type(day)(**vars(day) | {"feeds": feeds}).run()["od"]
+    assert od[od.time.between(*down, "left")].trips.sum() == pytest.approx(day.rates.sum() * 540 / 3600, rel=0.15)
