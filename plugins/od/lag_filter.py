@@ -39,12 +39,13 @@ class LagFilter(Stateful):
         """x(k+1) = offset + sum of coefficients[w] x(k-w) + noise."""
         terms = [(coefficient, self._block(lag)) for lag, coefficient in enumerate(coefficients)]
         newest = offset + np.asarray(coefficients) @ self.state[: len(terms)]
-        rows = np.sum([coefficient * self._covariance[block] for coefficient, block in terms], axis=0)
-        corner = noise + sum(coefficient * rows[:, block] for coefficient, block in terms)
         self._newest = (self._newest - 1) % self.blocks
-        self._state[self._newest], block = newest, self._block(0)
-        self._covariance[block], self._covariance[:, block] = rows, rows.T
-        self._covariance[block, block] = (corner + corner.T) / 2
+        self._state[self._newest], new, covariance = newest, self._block(0), self._covariance
+        corner = noise + sum(a * b * covariance[row, column] for a, row in terms for b, column in terms)
+        for old in map(self._block, range(1, self.blocks)):  # block by block, so that each is turned within the cache
+            block = sum(coefficient * covariance[row, old] for coefficient, row in terms)
+            covariance[new, old], covariance[old, new] = block, np.transpose(block)
+        covariance[new, new] = (corner + corner.T) / 2
 
     def update(self, rows: sparse.csr_array, measured: Array, variance: Array) -> None:
         """P - U'U has the rank of the measurements and is symmetric by construction; I - K F is never formed."""
@@ -52,7 +53,7 @@ class LagFilter(Stateful):
             return
         columns = (rows.indices + self._newest * self.size) % rows.shape[1]
         rows = sparse.csr_array((rows.data, columns, rows.indptr), rows.shape)
-        cross = rows @ self._covariance
+        cross = rows.tocsc() @ self._covariance  # by column, so that each row of the covariance is read once
         factor = linalg.cholesky(rows @ cross.T + np.diag(variance), lower=True)
         root = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
         surprise = linalg.solve_triangular(factor, measured - rows @ self._state.ravel(), lower=True)

@@ -63,12 +63,20 @@ def test_forecasts_beat_history_and_the_last_interval(day, results):
     assert 0.85 < inside_90(day, ahead) < 0.97
 
 
-@pytest.mark.parametrize("without", [["exits"], ["count-in-7"], ["read-in-7"], ["entries"], ["readers", "exits"]])
+@pytest.mark.parametrize("without", [["exits"], ["count-in-7"], ["read-in-7"], ["readers", "exits"]])
 def test_it_copes_with_fewer_sensors(day, without):
     od = day.run(priors=day.history(), without=without)["od"]
-    assert day.rmse(od) < (0.9 if without == ["entries"] else 0.8) * day.rmse(od, "historic_trips")
+    assert day.rmse(od) < 0.8 * day.rmse(od, "historic_trips")
     assert od.trips.sum() == pytest.approx(day.truth.trips.sum(), rel=0.08)
     assert inside_90(day, od) > 0.8
+
+
+def test_with_no_entry_counter_one_equipped_share_is_learned_from_the_counts_on_the_way():
+    day = simulate(equipped=0.3)
+    found = day.run(without=["entries"])
+    assert list(found["od_origins"].equipped_share) == pytest.approx([0.3] * 4, abs=0.03)
+    assert found["od"].trips.sum() == pytest.approx(day.truth.trips.sum(), rel=0.08)
+    assert inside_90(day, found["od"]) > 0.85
 
 
 def test_it_needs_no_history(day, results):
