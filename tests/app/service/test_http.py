@@ -117,11 +117,14 @@ def test_other_sites_cannot_use_an_open_server(server):
     assert server.http.get("/state", headers={"Host": "example.org"}).status_code == 403
 
 
-def test_a_source_that_falls_behind_is_stale(tmp_path):
-    case = synthetic.build(tmp_path, minutes=15)
+def test_when_a_source_stops_it_is_stale_and_the_spread_grows(tmp_path):
+    case = synthetic.build(tmp_path, minutes=60)
+    elsewhere = case.feeds["bluetooth"].assign(sensor_id="not on this road")  # moves the clock, and says nothing
     with Server(case, tmp_path / "store.db") as server:
-        assert server.feed(batches(case)[:6])["status"] == "ok"
-        assert server.feed([("loops", case.feeds["loops"])])["stale"] == ["bluetooth"]
+        assert server.feed(batches(case)[:30])["status"] == "ok"
+        assert server.feed([("bluetooth", elsewhere)])["stale"] == ["loops"]
+        spread = server.table("state").groupby("time").speed_sd_kmh.mean()
+        assert spread.iloc[-1] > 1.3 * spread.iloc[14]
 
 
 @pytest.mark.parametrize("tokens", [{}, {"ROADFUSE_READ_TOKEN": "one"}, dict.fromkeys(TOKENS, "same")])

@@ -69,8 +69,8 @@ def assert_stored_once(db, case):
 
 def test_a_replayed_case_equals_run(case, db, reference):
     with Server(case, db, "--set", "end=2024-03-12T07:10:00") as server:
-        for _ in range(2):
-            assert command("replay", case.path, "--to", server.url, "--speed", 0).status == 0
+        assert command("replay", case.path, "--to", server.url, "--speed", 0).status == 0
+        server.feed(case.feeds.items())  # all of it again
         assert_as_run(server, reference)
         rows = server.health()["sources"]["loops"]["rows"]
         assert rows["duplicate"] == len(case.feeds["loops"]) == sum(rows.values()) / 2
@@ -158,7 +158,7 @@ def test_it_rides_out_a_database_restart(case, postgres, postgres_db, reference)
     assert_stored_once(postgres_db, case)
 
 
-def test_in_a_silence_the_clock_goes_on_and_the_spread_grows(tmp_path, sqlite_db):
+def test_in_a_silence_the_clock_goes_on(tmp_path, sqlite_db):
     case = build(tmp_path, minutes=2, od=False, state={"interval_s": 1}, serve={"silence_s": 1.5, "delay_s": 0})
     with Server(case, sqlite_db) as server:
         server.post("loops", case.feeds["loops"])
@@ -166,8 +166,7 @@ def test_in_a_silence_the_clock_goes_on_and_the_spread_grows(tmp_path, sqlite_db
             lambda: (found := server.health())["coasting"] and found["clock"] > "2024-03-12T07:02:03" and found
         )
         assert (health["status"], health["stale"]) == ("degraded", ["loops", "bluetooth"])
-        spread = server.table("state").groupby("time").speed_sd_kmh.mean()
-        assert spread.iloc[-1] > spread["2024-03-12T07:01:59+01:00"]
+        assert server.table("state").time.max() >= "2024-03-12T07:02:02"
         server.kill()
         before = query(sqlite_db, "SELECT max(clock_s) FROM deliveries")
         server.command += ["--set", "serve.silence_s=600"]
@@ -226,14 +225,15 @@ def publish(port, messages):
             client.publish(f"roadfuse/synthetic/sources/{source}", payload, qos=1).wait_for_publish(PATIENCE_S)
 
 
-def test_mqtt_through_a_kill_and_a_broker_restart(case, db, reference, tmp_path):
-    sent = batches(case)
+def test_mqtt_through_a_kill_and_a_broker_restart(case, postgres_db, reference, tmp_path):
+    db, sent = postgres_db, batches(case)
 
     def has_all_of(count):
         rows = sum(sum(source["rows"].values()) for source in server.health()["sources"].values())
         return rows >= sum(len(part) for _, part in sent[:count])
 
-    with broker(tmp_path) as mqtt, Server(case, db, "--set", f"serve.mqtt.port={mqtt.port}") as server:
+    name = "serve.mqtt.username=roadfuse"  # this broker keeps nothing for an anonymous client
+    with broker(tmp_path) as mqtt, Server(case, db, "--set", f"serve.mqtt.port={mqtt.port}", "--set", name) as server:
         until(lambda: server.health()["mqtt_connected"])
         publish(mqtt.port, [("loops", b"not,a\nfeed,at all\n"), *sent[:30]])
         until(lambda: has_all_of(30))
