@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,9 @@ class Connections(NamedTuple):
 class Cells:
     """Each corridor is cut into equal cells that ignore link ends, so a short link changes neither step nor flow.
 
-    A cell takes its lanes, speed and capacity (NaN where the map has none) from the link at its middle. `x_m` is
-    its middle along its corridor, `span_m` its length on the road and `length_m` its length for a model.
+    A cell takes its lanes, speed and capacity (NaN where the map has none) from the link that fills most of it.
+    Its middle is at `x_m` along its corridor, or `offset_m` along `link`. `span_m` is its length on the road, and
+    `length_m` its length for a model.
     """
 
     def __init__(self, network: Network, corridors: Corridors, cell_m: float) -> None:
@@ -62,11 +64,13 @@ class Cells:
         self.x_m: Array = (np.arange(len(self)) - self.first[self.corridor] + 0.5) * self.span_m
         self.is_ramp: Array = corridors.is_ramp[self.corridor]
         self.link, self.offset_m = self.place_at(self.corridor, self.x_m)
-        links = [network.links[link] for link in self.link]
+        self.pieces = pieces = self._pieces()
+        longest_first = np.lexsort([pieces.start_m - pieces.end_m, pieces.cell])
+        main_pieces = longest_first[np.searchsorted(pieces.cell[longest_first], np.arange(len(self)))]
+        links = [network.links[link] for link in pieces.link[main_pieces]]
         self.lanes: Array = np.array([link.lanes for link in links], float)
         self.free_speed_kmh: Array = np.array([link.free_speed_kmh for link in links], float)
         self.capacity_vphpl: Array = np.array([link.capacity_vphpl or np.nan for link in links], float)
-        self.pieces = self._pieces()
         self.connections = self._connections()
         self.between = lru_cache(maxsize=10_000)(self._between)
 
@@ -140,7 +144,7 @@ class Cells:
 
     def _connections(self) -> Connections:
         ways = {(cell, cell + 1) for cell in np.flatnonzero(np.diff(self.corridor) == 0).tolist()}
-        following = {pair for chain in self.corridors.links for pair in zip(chain, chain[1:], strict=False)}
+        following = {pair for chain in self.corridors.links for pair in pairwise(chain)}
         ways |= {self._junction(*turn) for turn in self.network.turns.edges if turn not in following}
         source, target = np.array(sorted(ways), np.int64).reshape(-1, 2).T.copy()
         # A ramp's vehicles force their way in, so it has the weight of the road that it joins.

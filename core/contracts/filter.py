@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Filter(Plugin):
     """Carries a belief about a system's state forward, and corrects it by measurements."""
 
     kind = "filter"
-    memory = ("rng",)
+    memory: ClassVar[tuple[str, ...]] = ("rng",)
 
     def __init__(self, settings: Any, system: System, rng: np.random.Generator) -> None:
         super().__init__(settings)

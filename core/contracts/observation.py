@@ -49,7 +49,8 @@ class Traffic(ABC):
 
     def age(self, time_s: Array) -> Array:
         """The intervals that hold some times, as far as the window goes."""
-        return np.clip(np.ceil((self.end_s - time_s) / self.interval_s) - 1, 0, self.window - 1).astype(np.int64)
+        ages = np.ceil((self.end_s - time_s) / self.interval_s) - 1
+        return np.asarray(np.minimum(np.maximum(ages, 0), self.window - 1), np.int64)
 
     def at(self, field: Callable[[Array, Array], Array], readings: Readings) -> Array:
         """The mean of a field, such as `traffic.speed_kmh`, at each reading's place and over its time."""

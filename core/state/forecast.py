@@ -63,7 +63,10 @@ class Forecaster:
                 until_s = issued_s + horizon_s
                 overlap_s = np.minimum(starts_s + self.interval_s, until_s) - np.maximum(starts_s, until_s - ISSUE_S)
                 within = np.flatnonzero(overlap_s > 0)
-                yield _mean([ahead[number] for number in within], overlap_s[within], until_s - ISSUE_S), horizon_s
+                yield (
+                    _mean([ahead[number] for number in within.tolist()], overlap_s[within], until_s - ISSUE_S),
+                    horizon_s,
+                )
 
     def _issues_s(self, end_s: float) -> Array:
         return np.arange(math.ceil(end_s / ISSUE_S) * ISSUE_S, end_s + self.interval_s, ISSUE_S)

@@ -116,7 +116,7 @@ class GaussianFilter(Filter):
         return self._seen[1]
 
     def _gains(self, evidence: Evidence) -> tuple[Array, Array, Array]:
-        """For innovations made white: their covariance with the step's values, their slope by the earlier state, and themselves."""
+        """The innovations, made white: their covariance with the step's values, their slope, and themselves."""
         if not len(evidence.values):
             return np.empty((len(self.step.values), 0)), np.empty((len(self.mean), 0)), np.empty(0)
         expected, by_state, by_noise = self._measurements(evidence)

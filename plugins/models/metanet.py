@@ -55,7 +55,7 @@ class Metanet(TrafficModel):
     def advance(
         self, states: Array, conditions: Conditions, step_s: float, steps: int, rng: np.random.Generator | None = None
     ) -> Motion:
-        return Motion(*kernels.advance(states.copy(), *self._arguments(conditions, step_s), steps))
+        return Motion(*kernels.advance(states.copy(), steps, *self._arguments(conditions, step_s)))
 
     def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.csr_array:
         rows, columns, values = kernels.jacobian(state, *self._arguments(conditions, step_s))

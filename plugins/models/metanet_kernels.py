@@ -1,4 +1,4 @@
-"""METANET's step and its derivatives. Densities are over all lanes, and are divided by lanes where the paper's are not."""
+"""METANET's step and its derivatives. Densities are over all lanes; the paper's are per lane."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def _new_around(like: Array) -> Around:
 
 @kernel
 def advance(
-    states: Array, given: Conditions, a: Array, road: Road, ways: Connections, terms: Terms, steps: int
+    states: Array, steps: int, given: Conditions, a: Array, road: Road, ways: Connections, terms: Terms
 ) -> tuple[Array, Array, Array]:
     density, speed = states[0], states[1]
     mean_flow, mean_density, desired = np.zeros_like(density), np.zeros_like(density), np.empty_like(density)

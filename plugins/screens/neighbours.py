@@ -19,6 +19,7 @@ FLOW_TOLERANCE = 0.3  # ramps explain a difference up to this, in logarithms
 HALF_BLIND = 0.6  # a station that misses more than this does not see the traffic whose speed it should give
 DIP_MEMORY_S = 1800.0  # for neighbours `USUAL_GAP_M` apart; between further ones a real queue can hide far longer
 USUAL_GAP_M = 1500.0
+FIRST_LOOK_S = 600.0
 DIP_TOLERANCE = 0.1
 EMPTY_DIP = 0.25  # this much slower than both neighbours is a queue, which cannot be...
 EMPTY_VPKMPL = 14.0  # ...thinner than this
@@ -53,7 +54,10 @@ class Neighbours(Screen):
         dip = np.log(np.maximum(around_kmh, CRAWL_KMH) / np.maximum(speed_kmh, CRAWL_KMH))
         gap_m = pick(stations.x_m, after) - pick(stations.x_m, before)
         memory_s = np.maximum(DIP_MEMORY_S * (gap_m / USUAL_GAP_M) ** 3, DIP_MEMORY_S / 2)
-        rate = np.maximum(1 / (self.seen + FLOW_MEMORY_S / step_s), step_s / memory_s)
+        # A station that is slow from its very first readings has no good record to be given time on.
+        rate = np.maximum(
+            step_s / memory_s, np.minimum(step_s / FIRST_LOOK_S, 0.5) * (self.seen * step_s <= FIRST_LOOK_S)
+        )
         self.usual_dip += np.nan_to_num(rate * (np.clip(dip, 0, 0.4) - self.usual_dip))
         speed_doubt += np.where(dip > DIP_TOLERANCE, 8 * dip * np.maximum(self.usual_dip - DIP_TOLERANCE, 0), 0) ** 2
 

@@ -88,7 +88,7 @@ class SpaceMean(Screen):
         return np.maximum(total / weight, 0), weight**-0.5
 
     def _learn_from_occupancy(self, batch: Measurements) -> None:
-        """Flow over occupancy is proportional to the space mean; free flow, where both means agree, gives the factor."""
+        """Flow over occupancy is proportional to the space mean. In free flow both means agree: hence the factor."""
         stations = self.stations
         flow_vph, spot_kmh, occupancy = (stations.values(batch, name) for name in ("flow", "spot-speed", "occupancy"))
         valid = (flow_vph > 0) & (spot_kmh > 0) & (occupancy > 0)

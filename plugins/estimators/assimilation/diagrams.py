@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -31,7 +33,7 @@ def table(parameters: Parameters, belief: Moments, field: Field, link_ids: Array
     sd = {name: belief.sd[rows] for name, rows in parameters.rows.items()}
     free, capacity, critical = _diagrams(parameters, values)
     share, branch_cells = conditions.split[layout.branches, 0], ways.target[layout.branches]
-    lines = [
+    lines: list[tuple[Any, ...]] = [
         (DIAGRAM[0], layout.first, layout.length_m, free, sd["free_speed"]),
         (DIAGRAM[1], layout.first, layout.length_m, capacity, sd["capacity"]),
         (DIAGRAM[2], layout.first, layout.length_m, critical, np.hypot(sd["capacity"], sd["critical_speed"])),

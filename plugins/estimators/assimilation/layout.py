@@ -16,7 +16,7 @@ class Layout:
 
     By cell, `stretch` is its stretch; by stretch, `first` and `middle` are cells. `bottlenecks` are the cells whose
     capacity may dip, and `mapped` says which of them the map gives a reason for. `branches` are the connections
-    that leave the main way at a diverge.
+    that leave the main way at a diverge. By stretch, `has_open_ramp` tells of a ramp with no sensor.
     """
 
     def __init__(self, cells: Cells, sensor_links: Array, sensor_offsets_m: Array) -> None:
@@ -40,6 +40,11 @@ class Layout:
         candidates = np.unique(np.r_[mapped, hidden])
         self.bottlenecks: Array = candidates[~cells.is_ramp[candidates]]
         self.mapped: Array = np.isin(self.bottlenecks, mapped)
+
+        watched = np.isin(cells.corridor, cells.corridors.of_link[sensor_links])
+        self.has_open_ramp: Array = np.zeros(len(sizes), bool)
+        for ramp_end, road_end in ((ways.source, ways.target), (ways.target, ways.source)):
+            self.has_open_ramp[self.stretch[road_end[cells.is_ramp[ramp_end] & ~watched[ramp_end]]]] = True
 
         straight_on = cells.corridor[ways.source] == cells.corridor[ways.target]
         by_rank = np.lexsort([-cells.lanes[ways.target], ~straight_on, ways.source])

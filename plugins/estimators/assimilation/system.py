@@ -51,7 +51,7 @@ class TrafficSystem(System):
         self.step_s = interval_s / self.slices / self.steps
 
         def by_variable(density: Array, speed: float) -> Array:
-            return np.r_[density, np.full(count, speed)][: self.traffic_size, None].astype(np.float32)
+            return np.concatenate([density, np.full(count, speed)], dtype=np.float32)[: self.traffic_size, None]
 
         self.offset = by_variable(DENSITY_OFFSET_VPKMPL * cells.lanes, SPEED_OFFSET_KMH)
         self._highest = np.log(by_variable(DENSEST_VPKMPL * cells.lanes, FASTEST_KMH) + self.offset)
@@ -63,7 +63,8 @@ class TrafficSystem(System):
         scale, slice_min = coarseness(interval_s), interval_s / self.slices / 60
         self.shake = two_scales(cells.corridor, cells.x_m, own.noise_length_m * scale).astype(np.float32)
         self._detail = two_scales(cells.corridor, cells.x_m, own.detail_length_m * scale).astype(np.float32)
-        self._shake_sd = tuple(sd * math.sqrt(slice_min) / scale for sd in (own.noise_free, own.noise_jam))
+        strength = math.sqrt(slice_min) / scale
+        self._shake_sd = (own.noise_free * strength, own.noise_jam * strength)
         self._shake_mean = own.noise_mean * slice_min
         sizes = [parameters.noise_size, *[self._detail.shape[1]] * 2, *[self.shake.shape[1]] * self.slices]
         self.noise_size, self._noise_cuts = sum(sizes), np.cumsum(sizes)[:-1]

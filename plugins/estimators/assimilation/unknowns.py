@@ -17,7 +17,7 @@ from roadfuse.plugins.estimators.assimilation.noise import smooth
 from roadfuse.plugins.estimators.assimilation.settings import AssimilationSettings
 
 HOUR_S = 3600.0
-DIAGRAM_MEMORY_S = 12 * HOUR_S  # without evidence a diagram returns to its start, which bounds its spread
+DIAGRAM_MEMORY_S = 72 * HOUR_S  # without evidence a diagram returns to its start, which bounds its spread
 DEMAND_MEMORY_S = 12 * HOUR_S
 BOTTLENECK_MEMORY_S = 900.0
 EXIT_MEMORY_S = 300.0
@@ -57,12 +57,13 @@ def unknowns(cells: Cells, layout: Layout, own: AssimilationSettings, *, learn: 
         return Unknown(where, free * 0.6, free * own.inflow_drift, DEMAND_MEMORY_S, bounds)
 
     has_ramps = np.isin(cells.corridor[middle], cells.corridor[ways.target[cells.is_ramp[ways.source]]])
-    gain_sd = own.unmapped_ramps * np.where(has_ramps, UNMAPPED_SHARE, 1.0) * ~cells.is_ramp[middle]
+    gain_sd = own.unmapped_ramps * np.where(has_ramps, UNMAPPED_SHARE, 1.0)
+    gain_sd *= ~(cells.is_ramp[middle] | layout.has_open_ramp)  # an open ramp explains any difference already
     squeeze_sd = own.bottleneck_spread * np.where(layout.mapped, 1.0, HIDDEN_SHARE) * learn
     branch_cells = ways.target[layout.branches]
     return {
         "free_speed": diagram((0.08, 0.025), own.free_speed_drift, (-0.7, 0.22)),
-        "capacity": diagram((0.1, 0.06), own.capacity_drift, (-0.8, 0.4)),
+        "capacity": diagram((0.15, 0.06), own.capacity_drift, (-0.8, 0.6)),
         "critical_speed": diagram((0.04, 0.02), own.capacity_drift / 5, (-0.4, 0.3)),
         "gain": steady(middle, gain_sd, HOUR_S, (-0.6, 0.6)),
         "bottleneck": steady(layout.bottlenecks, squeeze_sd, BOTTLENECK_MEMORY_S, (-2.0, 0.3)),

@@ -73,7 +73,9 @@ class Kriging(Refiner):
         def recent(earlier: Readings, *quantities: str) -> Readings:
             readings = Readings.join([earlier, *map(batch.of, quantities)])
             on_ramp = self.site.corridors.is_ramp[self.site.corridors.of_link[readings.link]]
-            kept = np.flatnonzero((readings.known_s > fields[0].time_s) & ~on_ramp)
+            kept = np.flatnonzero(
+                (readings.known_s + readings.duration_s > fields[0].time_s + self.interval_s) & ~on_ramp
+            )
             return readings[kept[np.argsort(self._along_m(readings)[kept], kind="stable")]]
 
         self.speeds, self.flows = recent(self.speeds, *SPEEDS), recent(self.flows, "flow")
@@ -88,8 +90,8 @@ class Kriging(Refiner):
         (speed_kmh, drift_kmh, variance), jam = self._kriged_speeds(field, targets)
         flow_vph, drift_vph, _ = self._kriged_flows(targets, jam)
 
-        trust = variance / (variance + self.trust.filter_variance())
         detail_kmh = field.speed_kmh - drift_kmh
+        trust = self.trust.in_detail(detail_kmh, variance)
         speed_kmh = np.clip(
             speed_kmh + trust * detail_kmh, CRAWL_KMH, np.maximum(1.3 * field.free_speed_kmh, field.speed_kmh)
         )

@@ -50,7 +50,7 @@ class Trust(Stateful):
         compared = trusted & np.isfinite(squares[1])
         self._squares *= math.exp(-self.interval_s / MEMORY_S)
         np.add.at(self._squares.T, stations.corridor[compared], squares.T[compared])
-        self._previous_kmh = speed_kmh
+        self._previous_kmh = np.where(np.isnan(speed_kmh), self._previous_kmh, speed_kmh)
 
         speeds, of_link = batch.of("speed"), self.site.corridors.of_link
         self._vehicles *= math.exp(-self.interval_s / VEHICLE_MEMORY_S)
@@ -63,11 +63,15 @@ class Trust(Stateful):
         offset_kmh = np.clip(speed_kmh - (before + after) / 2, -LARGEST_OFFSET_KMH, LARGEST_OFFSET_KMH)
         self._offsets = self._offsets * math.exp(-self.interval_s / MEMORY_S) + [np.where(free, offset_kmh, 0), free]
 
-    def filter_variance(self) -> Array:
-        """By cell: the error of the filter's speeds between detectors, to weigh against the kriging variance."""
+    def in_detail(self, detail_kmh: Array, kriging_variance: Array) -> Array:
+        """By cell, from 0 to 1: the weight of what the filter adds to the kriged speeds."""
         skill = (self._squares[0] + PRIOR_SQUARES) / (self._squares[1] + PRIOR_SQUARES)
-        skill /= np.where(self._vehicles[0] > 2 * self._vehicles[1] + 0.5, TRIP_CREDIT, 1)
-        return np.asarray((EVEN_SD_KMH * (skill / EVEN_SKILL) ** STEEPNESS)[self.cells.corridor] ** 2)
+        by_trips = self._vehicles[0] > 2 * self._vehicles[1] + 0.5
+        skill = np.where(by_trips, np.minimum(skill / TRIP_CREDIT, 1), skill)
+        filter_sd_kmh = (EVEN_SD_KMH * (skill / EVEN_SKILL) ** STEEPNESS)[self.cells.corridor]
+        # Kriging knows nothing of the trips, so a large detail that they brought is its error, not the filter's.
+        variance = kriging_variance + by_trips[self.cells.corridor] * detail_kmh**2
+        return np.asarray(variance / (variance + filter_sd_kmh**2))
 
     def ramps_counted(self) -> Array:
         """By cell: the share of its corridor's ramps that have counters, which only the filter can use."""
