@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from roadfuse.core.contracts.sensor import Rows, Sensor
+from roadfuse.core.contracts.sensor import DURATION, SENSOR_ID, Rows, Sensor
 from roadfuse.core.ledger import Fate, Ledger
-from roadfuse.core.measurements import Columns, Measurements, known_s
+from roadfuse.core.measurements import BLANK, Columns, Measurements, known_s
 from roadfuse.core.memory import Stateful
 from roadfuse.core.results import Result, Table
 from roadfuse.core.site import Site
@@ -101,9 +101,13 @@ class Loop(Stateful):
             keep &= ~unwanted
         if not keep.any():
             return
-        batch = sensor.measure(Rows(table[keep], rows[keep], list(self.sensors).index(source), self.site, self.ledger))
+        kept = Rows(table[keep], rows[keep], list(self.sensors).index(source), self.site, self.ledger)
+        batch = sensor.measure(kept)
         measured = np.concatenate([columns.row for columns in batch])
-        self.ledger.set_aside(rows[keep & ~np.isin(rows, measured)], Fate.MISSING, "the row holds no value")
+        blank = ~np.isin(kept.row, measured)
+        self.ledger.set_aside(kept.row[blank], Fate.MISSING, "the row holds no value")
+        if blank.any() and SENSOR_ID in sensor.columns and DURATION in sensor.columns:
+            batch += kept.readings(BLANK, np.where(blank, 0.0, np.nan))
         for lane in self.lanes:
             lane.add(batch)
 

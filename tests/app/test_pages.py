@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
-from support import synthetic
+from support import scripted_alarm, synthetic
 from support.server import Server, batches
 
 import roadfuse
@@ -42,12 +42,11 @@ def page(browser):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    case = synthetic.build(folder, minutes=60, od=True, name=MARKUP, state={"interval_s": 60, "forecast_s": 900})
+    case = synthetic.build(folder, minutes=60, od=True, name=MARKUP, state=scripted_alarm.STATE | {"forecast_s": 900})
     case.settings["routes"].append({"name": MARKUP, "links": ["m1", "m2"]})
     loops = case.feeds["loops"]
-    loops = loops[(loops.sensor_id != "L2") | (loops.index < 40)]  # falls silent
     case.feeds["loops"] = pd.concat([loops, loops[:1].assign(sensor_id=MARKUP)])
-    roadfuse.run(case.save().path, db=folder / "store.db", out=folder / "out")
+    roadfuse.run(case.save().path, db=folder / "store.db", out=folder / "out", plugins=[scripted_alarm])
     return folder
 
 
@@ -106,17 +105,16 @@ def test_sections_with_no_data_are_left_out(page, tmp_path, settings):
 
 
 def test_the_live_page_asks_for_its_token_and_follows_the_clock(page, tmp_path):
-    case = synthetic.build(tmp_path, minutes=60)
-    loops = case.feeds["loops"]
-    case.feeds["loops"] = loops[(loops.sensor_id != "L2") | (loops.index < 40)]
+    case = synthetic.build(tmp_path, minutes=20, state=scripted_alarm.STATE)
+    environment = scripted_alarm.installed(tmp_path) | {"ROADFUSE_READ_TOKEN": "read", "ROADFUSE_WRITE_TOKEN": "write"}
     sent = batches(case)
-    with Server(case, tmp_path / "store.db", ROADFUSE_READ_TOKEN="read", ROADFUSE_WRITE_TOKEN="write") as server:
+    with Server(case, tmp_path / "store.db", **environment) as server:
         server.http.headers["Authorization"] = "Bearer write"
         page.goto(server.url)
         page.get_by_label("Token for reading").fill("read")
         page.get_by_role("button", name="Open").click()
         expect(page.locator("#clock")).to_have_text("Waiting for the first rows")
-        for part, shown in ((sent[:10], "07:03"), (sent[10:], "07:58")):
+        for part, shown in ((sent[:10], "07:03"), (sent[10:], "07:18")):
             for batch in part:
                 server.post(*batch).raise_for_status()
             expect(page.locator("output")).to_have_text(f"2024-03-12 {shown}")

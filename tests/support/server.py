@@ -22,7 +22,7 @@ from amqtt.broker import Broker
 
 async def main():
     listeners = {"default": {"type": "tcp", "bind": f"127.0.0.1:{sys.argv[1]}"}}
-    plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+    plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": False}}  # any name will do
     await Broker({"listeners": listeners, "plugins": plugins}).start()
     await asyncio.Event().wait()
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import sqlalchemy as sa
 from paho.mqtt.client import CallbackAPIVersion, Client
-from support import synthetic
+from support import scripted_alarm, synthetic
 from support.command import PROGRAM
 from support.command import roadfuse as command
 from support.server import PATIENCE_S, Server, batches, broker, until
@@ -211,11 +211,16 @@ def test_watched_files_are_read_once(case, sqlite_db, reference):
 @contextmanager
 def mqtt_client(port):
     client = Client(CallbackAPIVersion.VERSION2)
+    client.username_pw_set("test")
     client.connect("127.0.0.1", port)
     client.loop_start()
     yield client
     client.disconnect()
     client.loop_stop()
+
+
+def linked_to(mqtt):
+    return "--set", f"serve.mqtt.port={mqtt.port}", "--set", "serve.mqtt.username=roadfuse"
 
 
 def publish(port, messages):
@@ -232,8 +237,7 @@ def test_mqtt_through_a_kill_and_a_broker_restart(case, postgres_db, reference, 
         rows = sum(sum(source["rows"].values()) for source in server.health()["sources"].values())
         return rows >= sum(len(part) for _, part in sent[:count])
 
-    name = "serve.mqtt.username=roadfuse"  # this broker keeps nothing for an anonymous client
-    with broker(tmp_path) as mqtt, Server(case, db, "--set", f"serve.mqtt.port={mqtt.port}", "--set", name) as server:
+    with broker(tmp_path) as mqtt, Server(case, db, *linked_to(mqtt)) as server:
         until(lambda: server.health()["mqtt_connected"])
         publish(mqtt.port, [("loops", b"not,a\nfeed,at all\n"), *sent[:30]])
         until(lambda: has_all_of(30))
@@ -253,12 +257,11 @@ def test_mqtt_through_a_kill_and_a_broker_restart(case, postgres_db, reference, 
 
 
 def test_alarms_go_to_mqtt_and_to_the_event_stream(tmp_path, sqlite_db):
-    case = synthetic.build(tmp_path, minutes=60)
-    loops, heard, subscribed = case.feeds["loops"], queue.Queue(), threading.Event()
-    case.feeds["loops"] = loops[(loops.sensor_id != "L2") | (loops.index < 40)]  # falls silent
+    case = synthetic.build(tmp_path, minutes=13, state=scripted_alarm.STATE)
+    heard, subscribed = queue.Queue(), threading.Event()
     with (
         broker(tmp_path) as mqtt,
-        Server(case, sqlite_db, "--set", f"serve.mqtt.port={mqtt.port}") as server,
+        Server(case, sqlite_db, *linked_to(mqtt), **scripted_alarm.installed(tmp_path)) as server,
         mqtt_client(mqtt.port) as client,
         server.http.stream("GET", "/events") as events,
     ):
@@ -267,17 +270,17 @@ def test_alarms_go_to_mqtt_and_to_the_event_stream(tmp_path, sqlite_db):
         client.subscribe("roadfuse/synthetic/alarms", qos=1)
         assert subscribed.wait(PATIENCE_S)
         server.feed(batches(case))
-        (feature,) = (
-            each
-            for each in server.http.get("/alarms?format=geojson").json()["features"]
-            if each["properties"]["sensor_id"] == "L2"
-        )
-        assert feature["properties"]["kind"] == "detector_fault" and feature["geometry"]["type"] == "Point"
-        while heard.get(timeout=PATIENCE_S)["sensor_id"] != "L2":
-            pass
+        (feature,) = server.http.get("/alarms?format=geojson").json()["features"]
+        assert feature["geometry"]["coordinates"] == pytest.approx([2 + 1.5 * synthetic.DEGREES_PER_KM, 41.4])
+        assert heard.get(timeout=PATIENCE_S) == feature["properties"]
+        assert (feature["properties"]["time"], feature["properties"]["end"]) == ("2024-03-12T07:10:00+01:00", None)
+        assert len(server.http.get("/tables/health").json()) == 1
         lines = events.iter_lines()
         assert next(lines) == "event: interval"
         assert any(line == "event: alarm" and '"L2"' in next(lines) for line in lines)
+        server.kill()
+        server.start()
+        assert heard.get(timeout=PATIENCE_S) == feature["properties"]  # still open, so said again
 
 
 def test_the_live_demo_serves_and_replays(tmp_path):
