@@ -17,11 +17,11 @@ from roadfuse.report.data import ReportData
 SECTIONS = (
     "road:overview",
     "road:traffic",
+    "alerts:alarms",
     "outlook:travel_times",
     "outlook:forecasts",
     "od:matrix",
     "od:count_fit",
-    "alerts:alarms",
     "learned:parameters",
     "learned:diagrams",
     "alerts:health",

@@ -46,7 +46,8 @@ def overview(data: ReportData) -> Section:
         trips = sum(np.nansum(part["trips"].to_numpy()) for part in data.parts("od"))
         tiles.append((f"{trips:,.0f}", "trips between zones"))
     if data.deployment.state and data.deployment.state.alarms:
-        tiles.append((f"{len(data.table('alarms'))}", "alarms"))
+        raised = len(data.table("alarms"))
+        tiles.append((f"{raised}", "alarm" if raised == 1 else "alarms"))
     if read := data.ledger.rows.sum():
         tiles.append((f"{data.ledger.rows[data.ledger.fate == Fate.USED].sum() / read:.0%}", f"of {read:,} rows used"))
     return Section("Overview", "", [Tiles(tiles)])
