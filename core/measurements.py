@@ -12,6 +12,7 @@ from roadfuse.core.memory import Record
 from roadfuse.networks.arrays import Array
 
 NO_SENSOR = -1
+BLANK = "blank"  # the quantity of a fixed sensor's row that holds no value; only alarm rules have a use for it
 INSTANT_S = 1e-3  # an instant on an interval's edge belongs to the interval that starts there
 _WHOLE_NUMBERS = {"row", "source", "sensor", "to_sensor", "link", "to_link", "device"}
 

@@ -22,8 +22,8 @@ class StateConfig(Settings):
     """The observation model for travel times."""
     matchers: list[str] = Field(["reidentification", "map-matching"])
     """Plugins that turn sightings and GPS fixes into travel times and speeds."""
-    alarms: list[str] = Field([])
-    """Alarm plugins."""
+    alarms: list[str] = Field(["detector-fault", "incident", "free-speed-drop"])
+    """Alarm plugins, in order: each sees no reading that an earlier one distrusts."""
     screens: list[str] = Field(["neighbours", "space-mean"])
     """Plugins that correct or doubt measurements before the estimator, in order."""
     refiners: list[str] = Field(["kriging"])

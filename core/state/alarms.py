@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from roadfuse.core.contracts.state import Alarm, AlarmRule, Scene
 from roadfuse.core.ledger import Fate, Ledger
-from roadfuse.core.measurements import Measurements
+from roadfuse.core.measurements import BLANK, Measurements
 from roadfuse.core.memory import Stateful
 from roadfuse.core.results import ALARMS, Result
 from roadfuse.core.site import Site
@@ -28,22 +30,31 @@ class AlarmBook(Stateful):
         """Run the rules, and give back what none of them distrusts."""
         earlier, self.standing, self.rows, self.accused = self.standing, {}, [], []
         for number, rule in enumerate(self.rules):
-            for alarm in list(rule.watch(batch, scene)):
+            alarms = list(rule.watch(batch, scene))
+            for alarm in alarms:
                 key = (number, alarm.name)
-                self.standing[key] = earlier.pop(key, (scene.end_s, alarm))
-                if self.standing[key][0] == scene.end_s:
-                    self.rows.append(self._row(scene.end_s, np.nan, alarm))
-                    self.accused += [alarm] if alarm.distrusted else []
-                batch = self._without(batch, alarm)
+                raised_s, first = earlier.pop(key, (scene.end_s, replace(alarm, distrusted=())))
+                if raised_s == scene.end_s:
+                    self.rows.append(self._row(raised_s, np.nan, alarm))
+                if alarm.distrusted != first.distrusted:
+                    self.accused += [alarm] if set(alarm.distrusted) - set(first.distrusted) else []
+                    first = replace(first, distrusted=alarm.distrusted)
+                self.standing[key] = raised_s, first
+            batch = self._without(batch, alarms)
             self.rows += rule.results(scene.end_s, final=False)
         self.rows += [self._row(raised_s, scene.end_s, alarm) for raised_s, alarm in earlier.values()]
-        return batch
+        return batch.but(readings={quantity: each for quantity, each in batch.readings.items() if quantity != BLANK})
 
-    def _without(self, batch: Measurements, alarm: Alarm) -> Measurements:
+    def _without(self, batch: Measurements, alarms: list[Alarm]) -> Measurements:
+        accused: dict[tuple[str, str], list[int]] = {}
+        for alarm in alarms:
+            for quantity in alarm.distrusted:
+                if alarm.sensor is not None and quantity in batch.readings:
+                    accused.setdefault((quantity, alarm.kind), []).append(alarm.sensor)
         readings = dict(batch.readings)
-        for quantity in readings.keys() & alarm.distrusted:
-            faulty = readings[quantity].sensor == alarm.sensor
-            self.ledger.set_aside(readings[quantity].row[faulty], Fate.FAULTY_SENSOR, f"under a {alarm.kind} alarm")
+        for (quantity, kind), sensors in accused.items():
+            faulty = (readings[quantity].sensor[:, None] == sensors).any(axis=1)
+            self.ledger.set_aside(readings[quantity].row[faulty], Fate.FAULTY_SENSOR, f"under a {kind} alarm")
             readings[quantity] = readings[quantity][~faulty]
         return batch.but(readings={quantity: kept for quantity, kept in readings.items() if len(kept)})
 
