@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -42,6 +43,7 @@ class Columns(Record):
         return cls(**{name: array.astype(np.int64 if name in _WHOLE_NUMBERS else float) for name, array in typed})
 
     @classmethod
+    @cache
     def empty(cls) -> Self:
         names = (name for name in cls.__dataclass_fields__ if name != "defaults")
         return cls(**{name: np.empty(0, np.int64 if name in _WHOLE_NUMBERS else float) for name in names})

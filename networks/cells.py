@@ -44,6 +44,7 @@ class Connections(NamedTuple):
     inward: Array
     entries: Array  # cells with no way in
     exits: Array  # cells with no way out
+    junctions: Array  # cells with any way in or out that is not the sole link between cell i and cell i + 1
 
 
 class Cells:
@@ -94,7 +95,7 @@ class Cells:
         """For interpolating between cell middles: the cells before and after each place, and the second's weight."""
         corridor, x_m = self.corridors.locate(links, offsets_m)
         first, last = self.first[corridor], self.counts[corridor] - 1
-        position = np.clip(x_m / self.span_m[first] - 0.5, 0, last)
+        position = np.minimum(np.maximum(x_m / self.span_m[first] - 0.5, 0), last)
         left = position.astype(np.int64)
         return first + left, first + np.minimum(left + 1, last), position - left
 
@@ -153,7 +154,9 @@ class Cells:
         out_start, in_start = np.searchsorted(source, edges), np.searchsorted(target[inward], edges)
         priority = weight / np.bincount(target, weight, len(self))[target]
         entries, exits = np.flatnonzero(np.diff(in_start) == 0), np.flatnonzero(np.diff(out_start) == 0)
-        return Connections(source, target, priority, out_start, in_start, inward, entries, exits)
+        plain = (target == source + 1) & (np.diff(out_start)[source] == 1) & (np.diff(in_start)[target] == 1)
+        junctions = np.unique(np.r_[source[~plain], target[~plain]])
+        return Connections(source, target, priority, out_start, in_start, inward, entries, exits, junctions)
 
     def _junction(self, leaving: int, joining: int) -> tuple[int, int]:
         """The cells that a turn between corridors connects: those at the cell edges nearest to its node."""

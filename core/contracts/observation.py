@@ -56,12 +56,16 @@ class Traffic(ABC):
         """The mean of a field, such as `traffic.speed_kmh`, at each reading's place and over its time."""
         left, right, share = self.cells.around(readings.link, readings.offset_m)
         oldest, newest = self.age(readings.time_s), self.age(readings.known_s - 5e-4)
-        share, total = share[:, None], np.zeros((len(readings), 1))
-        for back in range(int((oldest - newest).max(initial=0)) + 1):
-            ages = np.minimum(newest + back, oldest)
-            weight = (newest + back <= oldest) / (oldest - newest + 1)
-            total = total + weight[:, None] * ((1 - share) * field(ages, left) + share * field(ages, right))
-        return total
+        count = len(readings)
+
+        def between_cells(ages: Array) -> Array:
+            both = field(np.concatenate([ages, ages]), np.concatenate([left, right]))
+            return np.asarray(both[:count] + share[:, None].astype(both.dtype) * (both[count:] - both[:count]))
+
+        total, intervals = between_cells(newest), oldest - newest + 1
+        for back in range(1, int(intervals.max(initial=0))):
+            total = total + (back < intervals)[:, None] * between_cells(np.minimum(newest + back, oldest))
+        return np.asarray(total / intervals[:, None].astype(total.dtype))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from roadfuse.core.measurements import NO_SENSOR, Measurements, Readings
@@ -51,6 +53,7 @@ class Stations:
         self.lanes: Array = np.array([link.lanes for link in links], float)
         self.free_speed_kmh: Array = np.array([link.free_speed_kmh for link in links], float)
         self.order: Array = np.lexsort([self.x_m, self.corridor])
+        self._rank = np.argsort(self.order)
 
     def __len__(self) -> int:
         return len(self.x_m)
@@ -64,19 +67,16 @@ class Stations:
             values[readings.sensor[latest]] = getattr(readings, column)[latest]
         return values
 
-    def neighbour(self, among: Array, steps: int) -> Array:
-        """For each sensor, the one so many places downstream (negative: upstream) `among` some; -1 where none is."""
-        chosen = among[self.order]
-        line = self.order[chosen]
-        if not len(line):
-            return np.full(len(self), -1)
-        passed = np.cumsum(chosen)
-        position = passed + steps - 1 if steps > 0 else passed - chosen + steps
-        found = line[np.clip(position, 0, len(line) - 1)]
-        exists = (position >= 0) & (position < len(line)) & (self.corridor[found] == self.corridor[self.order])
-        neighbours = np.empty(len(self), np.int64)
-        neighbours[self.order] = np.where(exists, found, -1)
-        return neighbours
+    def neighbour(self, among: Array, steps: Any) -> Array:
+        """For each sensor, the one so many places downstream (negative: upstream) `among` some; -1 where none is.
+
+        Several `steps` give a row each.
+        """
+        steps, chosen = np.asarray(steps)[..., None], among[self.order]
+        line = np.append(self.order[chosen], -1)
+        position = (np.cumsum(chosen) + steps - np.where(steps > 0, 1, chosen))[..., self._rank]
+        found = line[np.minimum(np.maximum(position, -1), len(line) - 1)]
+        return np.where(self.corridor[found] == self.corridor, found, -1)
 
 
 def pick(values: Array, sensors: Array) -> Array:

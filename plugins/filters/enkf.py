@@ -22,8 +22,8 @@ class EnsembleKalman(SampleFilter):
     """
 
     class Settings(settings.Settings):
-        members: int = Field(100, ge=2, le=100_000)
-        """The size of the ensemble."""
+        members: int | None = Field(None, ge=2, le=100_000)
+        """The size of the ensemble. By default from 256 on a short road down to 64 on a long one."""
         analysis: Literal["square-root", "stochastic"] = "square-root"
         """`stochastic`, as in the paper, perturbs the measurements for each member, which adds sampling error."""
         localise: bool = True

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Moments, System
 from roadfuse.networks.arrays import Array, kernel
 
 PRECISION = np.float32  # sampling error dwarfs rounding, and twice as many members fit a vector register
+LANES = 16  # members in a vector register
+USUAL_MEMBERS = (64, 256)
+AFFORDABLE_VALUES = 60_000  # rows times members: up to here, a step's fixed costs outweigh the members'
 
 
 class SampleFilter(Filter):
@@ -20,7 +24,8 @@ class SampleFilter(Filter):
 
     def __init__(self, settings: Any, system: System, rng: np.random.Generator) -> None:
         super().__init__(settings, system, rng)
-        self.count: int = settings.members
+        affordable = np.clip(AFFORDABLE_VALUES // len(system.places), *USUAL_MEMBERS)
+        self.count: int = settings.members or int(affordable // LANES * LANES)
         self.members: Array = np.empty((0, self.count), PRECISION)
         self.ring: Array = np.empty((0, 0, self.count), PRECISION)
         self.newest = 0
@@ -59,9 +64,27 @@ class SampleFilter(Filter):
 
     def draw(self, rows: int) -> Array:
         """Standard normal draws with a mean of exactly zero, so that noise does not move the estimate."""
-        draws = self.rng.standard_normal((rows, self.count), PRECISION)
-        draws -= draws.mean(axis=1, keepdims=True)
-        return draws
+        bits = self.rng.bit_generator.random_raw(-(-rows * self.count // 4)).view(np.uint16)
+        return _centred(bits[: rows * self.count].reshape(rows, self.count), _quantiles())
+
+
+@cache
+def _quantiles() -> Array:
+    """Looking up 16 random bits is several times quicker than drawing a normal, and as good within four sigma."""
+    return np.asarray(special.ndtri((np.arange(2**16) + 0.5) / 2**16), PRECISION)
+
+
+@kernel
+def _centred(bits: Array, quantiles: Array) -> Array:
+    draws = np.empty(bits.shape, quantiles.dtype)
+    for i in range(bits.shape[0]):
+        total = quantiles.dtype.type(0)
+        for k in range(bits.shape[1]):
+            draws[i, k] = quantiles[bits[i, k]]
+            total += draws[i, k]
+        for k in range(bits.shape[1]):
+            draws[i, k] -= total / quantiles.dtype.type(bits.shape[1])
+    return draws
 
 
 @kernel

@@ -21,7 +21,7 @@ class Particle(SampleFilter):
     """
 
     class Settings(settings.Settings):
-        members: int = Field(200, ge=2, le=1_000_000)
+        members: int = Field(192, ge=2, le=1_000_000)
         """The number of particles."""
         least_effective: float = Field(0.25, ge=0, lt=1)
         """The share of the particles that must stay effective; 0 leaves the likelihood as it is, as in the paper."""

@@ -43,21 +43,24 @@ class CtmV(TrafficModel):
 def _godunov(
     density: Array, given: Conditions, slope: Array, wave_kmh: Array, ways: Connections, hours_per_km: Array, steps: int
 ) -> tuple[Array, Array]:
-    cells, batch = density.shape
+    batch = density.shape[1]
     zero, one, weight = density.dtype.type(0), density.dtype.type(1), density.dtype.type(0.5 / steps)
-    free, critical, capacity, gain = given.free_speed_kmh, given.critical_density_vpkm, given.capacity_vph, given.gain
+    critical, capacity = given.critical_density_vpkm, given.capacity_vph
     demand, supply = np.empty_like(density), np.empty_like(density)
     inflow, outflow = np.empty_like(density), np.empty_like(density)
-    mean_flow, mean_density = np.zeros_like(density), np.zeros_like(density)
-    for _ in range(steps):
-        for i in range(cells):
+    mean_flow, mean_density = np.zeros_like(density), weight * density
+    for step in range(steps):
+        _offer(density, given.free_speed_kmh, critical, slope, demand)
+        _accept(density, critical, capacity, wave_kmh, supply)
+        # As if each cell fed only the next, which vectorises; junctions and ends are then put right.
+        for i in range(len(density) - 1):
             for k in range(batch):
-                moving = min(density[i, k], critical[i, k])
-                demand[i, k] = moving * (free[i, k] - slope[i, k] * moving)
-                supply[i, k] = max(capacity[i, k] - wave_kmh[i, k] * (density[i, k] - moving), zero)
-        for i in range(cells):
+                outflow[i, k] = inflow[i + 1, k] = min(demand[i, k], supply[i + 1, k])
+        for i in ways.junctions:
             if ways.out_start[i + 1] > ways.out_start[i]:
                 send(ways, i, demand, supply, given.split, outflow)
+        for i in ways.junctions:
+            receive(ways, i, outflow, given.split, inflow)
         for number, i in enumerate(ways.exits):
             for k in range(batch):
                 excess = max(given.beyond[number, k] * density[i, k] - critical[i, k], zero)
@@ -65,12 +68,29 @@ def _godunov(
         for number, i in enumerate(ways.entries):
             for k in range(batch):
                 inflow[i, k] = min(given.inflow_vph[number, k], supply[i, k])
-        for i in range(cells):
-            receive(ways, i, outflow, given.split, inflow)
+        density_weight, gain = weight if step == steps - 1 else weight + weight, given.gain
+        for i in range(len(density)):
+            pace = hours_per_km[i]
             for k in range(batch):
-                entering = inflow[i, k] * (one + gain[i, k])
-                before = density[i, k]
-                density[i, k] = max(before + hours_per_km[i] * (entering - outflow[i, k]), zero)
-                mean_flow[i, k] += weight * (entering + outflow[i, k])
-                mean_density[i, k] += weight * (before + density[i, k])
+                entering, leaving = inflow[i, k] * (one + gain[i, k]), outflow[i, k]
+                after = max(density[i, k] + pace * (entering - leaving), zero)
+                density[i, k] = after
+                mean_flow[i, k] += weight * (entering + leaving)
+                mean_density[i, k] += density_weight * after
     return mean_flow, mean_density
+
+
+@kernel
+def _offer(density: Array, free_kmh: Array, critical: Array, slope: Array, demand: Array) -> None:
+    for i in range(density.shape[0]):
+        for k in range(density.shape[1]):
+            moving = min(density[i, k], critical[i, k])
+            demand[i, k] = moving * (free_kmh[i, k] - slope[i, k] * moving)
+
+
+@kernel
+def _accept(density: Array, critical: Array, capacity: Array, wave_kmh: Array, supply: Array) -> None:
+    zero = density.dtype.type(0)
+    for i in range(density.shape[0]):
+        for k in range(density.shape[1]):
+            supply[i, k] = max(capacity[i, k] - wave_kmh[i, k] * max(density[i, k] - critical[i, k], zero), zero)

@@ -49,7 +49,7 @@ class Neighbours(Screen):
         flow_doubt = (3 * np.maximum(abs(self.flow_ratio) - FLOW_TOLERANCE, 0)) ** 2
         speed_doubt = (2 * np.maximum(-self.flow_ratio - HALF_BLIND, 0)) ** 2
 
-        before, after = (stations.neighbour(np.isfinite(speed_kmh), steps) for steps in (-1, 1))
+        before, after = stations.neighbour(np.isfinite(speed_kmh), (-1, 1))
         around_kmh = np.minimum(pick(speed_kmh, before), pick(speed_kmh, after))
         dip = np.log(np.maximum(around_kmh, CRAWL_KMH) / np.maximum(speed_kmh, CRAWL_KMH))
         gap_m = pick(stations.x_m, after) - pick(stations.x_m, before)
@@ -75,7 +75,7 @@ class Neighbours(Screen):
     def _compare_flows(self, flow_vph: Array, step_s: Array) -> None:
         """Follow each station's flow over the median of its four nearest, where it has at least three."""
         stations, counting = self.stations, np.isfinite(flow_vph)
-        others = np.array([stations.neighbour(counting, steps) for steps in (-4, -3, -2, -1, 1, 2, 3, 4)])
+        others = stations.neighbour(counting, (-4, -3, -2, -1, 1, 2, 3, 4))
         nearest = np.argsort(abs(pick(stations.x_m, others) - stations.x_m), axis=0, kind="stable")[:4]
         flows = np.sort(pick(flow_vph, np.take_along_axis(others, nearest, axis=0)), axis=0)
         median_vph = np.where(np.isnan(flows[3]), flows[1] + 0 * flows[2], (flows[1] + flows[2]) / 2)

@@ -31,6 +31,8 @@ from roadfuse.plugins.estimators.assimilation.system import DENSEST_VPKMPL, Traf
 
 FEWEST_CELLS = 12  # on the longest corridor, so that a short site still shows waves
 SHORTEST_CELL_M = 40.0
+AFFORDABLE_CELLS = 100  # a road with fewer gets finer cells at little cost,
+FINEST_SHARE = 0.75  # down to this share of the model's usual length
 COARSE_INTERVAL_S = 120.0  # longer intervals get cells twice as long
 PARAMETERS_EVERY_S = 300.0
 ABOVE_FREE_SPEED = 1.15  # no estimate is further above the free speed than this factor
@@ -119,8 +121,12 @@ class Assimilation(StateEstimator):
             yield diagrams.table(self.parameters, belief, self.fields[-1], self.site.link_ids)
 
     def _usual_cell_m(self) -> float:
-        cell_m = self.site.registry.get("model", self.config.model).cell_m * (1 + (self.interval_s > COARSE_INTERVAL_S))
-        return float(max(min(cell_m, self.site.corridors.length_m.max() / FEWEST_CELLS), SHORTEST_CELL_M))
+        usual_m = self.site.registry.get("model", self.config.model).cell_m * (
+            1 + (self.interval_s > COARSE_INTERVAL_S)
+        )
+        longest_m = self.site.corridors.length_m.max()
+        cell_m = np.clip(longest_m / AFFORDABLE_CELLS, FINEST_SHARE * usual_m, usual_m)
+        return float(max(min(cell_m, longest_m / FEWEST_CELLS), SHORTEST_CELL_M))
 
     def _parameters_are_due(self) -> bool:
         return (self.end_s - self.site.start_s) % PARAMETERS_EVERY_S < self.interval_s or len(self.fields) == 1

@@ -28,12 +28,13 @@ SLOW_SHARE = 0.85  # of the speed limit: with no slower reading within `QUEUE_RE
 QUEUE_REACH_M = 3000.0
 NEGLIGIBLE = 0.02  # a regime of less weight is not solved for
 CHECK_AFTER_S = 120.0  # a reading is held against the others once they surround it in time
+OWN_IN_QUEUES = 0.6  # at full trust, how far the filter prevails even at a detector in a queue, where they read worst
 FLOW_DOUBT = 1e4  # turns doubt into variance, on the scale of the regimes' spreads
-FLOW_TRUST = (0.3, 0.9)  # the weight of the filter's detail in flow, at no trust and at full trust
-FLOW_FOLLOWS_SPEED = 0.4  # how far flow in a queue follows the diagram where kriging has changed the speed
+FLOW_TRUST = (0.3, 0.85)  # the weight of the filter's detail in flow, at no trust and at full trust
+FLOW_FOLLOWS_SPEED = 0.45  # how far flow in a queue follows the diagram where kriging has changed the speed
 FILTER_DENSITY = (0.55, 0.8)  # the weight of the filter's own density, at no trust and at full trust
 # The error bar's parts, scaled so that 90 % intervals hold about 90 % of the truth.
-SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.62, 1.07, 0.7, 1.1, 0.27
+SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.62, 1.07, 0.7, 1.3, 0.27
 
 
 class Kriging(Refiner):
@@ -49,7 +50,7 @@ class Kriging(Refiner):
         probe_sd_kmh: float = pydantic.Field(2.5, gt=0)
         """The error of a probe's speed as a measure of the traffic at its place."""
         neighbours: int = pydantic.Field(48, ge=4, le=500)
-        """How many readings each kilometre is estimated from."""
+        """How many readings each kilometre of a queue is estimated from; half as many serve elsewhere."""
 
     memory = ("speeds", "flows", "fields", "measured_kmh", "habits", "trust")
 
@@ -92,9 +93,8 @@ class Kriging(Refiner):
 
         detail_kmh = field.speed_kmh - drift_kmh
         trust = self.trust.in_detail(detail_kmh, variance)
-        speed_kmh = np.clip(
-            speed_kmh + trust * detail_kmh, CRAWL_KMH, np.maximum(1.3 * field.free_speed_kmh, field.speed_kmh)
-        )
+        speed_kmh = speed_kmh + trust * (detail_kmh + OWN_IN_QUEUES * jam * (drift_kmh - speed_kmh))
+        speed_kmh = np.clip(speed_kmh, CRAWL_KMH, np.maximum(1.3 * field.free_speed_kmh, field.speed_kmh))
         squares = SD_OF_FILTER**2 * trust * field.speed_sd_kmh**2 + SD_OF_PLACE**2 * self.trust.place_variance()
         squares += SD_OF_KRIGING**2 * (1 - trust) * variance * (jam + SD_IN_FREE_FLOW**2 * (1 - jam))
         sd_kmh = np.sqrt(squares + (SD_OF_DETAIL * detail_kmh) ** 2)
@@ -139,9 +139,8 @@ class Kriging(Refiner):
         """Each row of `values` and then the variance, in the blocks that hold a wanted cell; elsewhere NaN."""
         before = np.r_[0, np.cumsum(wanted)]
         blocks = self._blocks[before[self._blocks[:, 1]] > before[self._blocks[:, 0]]]
-        return np.vstack(
-            krige(points, values, noise, targets, blocks, np.full(len(blocks), -1), shape, self.settings.neighbours)
-        )
+        most = self.settings.neighbours // (1 if shape is self.jam.speed else 2)  # only waves need so many
+        return np.vstack(krige(points, values, noise, targets, blocks, np.full(len(blocks), -1), shape, most))
 
     def _learn_habits(self, time_s: float) -> None:
         """Hold each detector's reading of the interval that starts at `time_s` against all the other readings."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from roadfuse.plugins.refiners.kriging.solver import Covariance
 
 FREE_WAVE_SHARE = 0.8  # of the speed limit: disturbances in free flow travel a little slower than the vehicles
-FLOW_QUICKNESS = 0.7  # flow forgets sooner than speed
+FLOW_WAVE_SHARE = 0.92  # flow recovers a little behind speed
 
 
 class Regime(NamedTuple):
@@ -45,7 +45,13 @@ def regimes(interval_s: float, limit_kmh: float, jam_wave_kmh: float) -> tuple[R
         station_sd=5.5,
     )
 
-    def flow(speed: Covariance) -> Covariance:
-        return speed._replace(wave_time_s=FLOW_QUICKNESS * speed.wave_time_s, wave_length_m=2000.0, station_sd=3.0)
-
-    return Regime(jam, flow(jam), 4.0), Regime(free, flow(free), 2.5)
+    jam_flow = jam._replace(
+        wave_ms=FLOW_WAVE_SHARE * jam.wave_ms,
+        wave_length_m=2000.0,
+        wave_time_s=0.85 * wave_time_s,
+        broad_sd=7.0,
+        broad_length_m=3000.0,
+        station_sd=3.0,
+    )
+    free_flow = free._replace(wave_length_m=4000.0, wave_time_s=0.35 * wave_time_s, station_sd=3.0)
+    return Regime(jam, jam_flow, 4.0), Regime(free, free_flow, 2.5)

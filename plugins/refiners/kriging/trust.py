@@ -58,7 +58,7 @@ class Trust(Stateful):
         np.add.at(self._vehicles[1], of_link[speeds.link[speeds.sensor == NO_SENSOR]], 1)
         self._counting[of_link[batch.of("flow").link]] = True
 
-        before, after = (pick(speed_kmh, stations.neighbour(trusted, steps)) for steps in (-1, 1))
+        before, after = pick(speed_kmh, stations.neighbour(trusted, (-1, 1)))
         free = trusted & (np.minimum(np.minimum(before, after), speed_kmh) > FREE_SHARE * stations.free_speed_kmh)
         offset_kmh = np.clip(speed_kmh - (before + after) / 2, -LARGEST_OFFSET_KMH, LARGEST_OFFSET_KMH)
         self._offsets = self._offsets * math.exp(-self.interval_s / MEMORY_S) + [np.where(free, offset_kmh, 0), free]

@@ -1,4 +1,4 @@
-"""One lane with a free speed of 100 km/h, waves of 20 km/h and a jam density of 150 veh/km: 2,400 veh/h at 30 veh/km."""
+"""One lane: free speed 100 km/h, waves of 20 km/h, jam density 150 veh/km, so 2,400 veh/h at 30 veh/km."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The common parameter set: free speed 102 km/h, critical density 33.5 veh/km/lane, a = 1.867, 10 s steps, 500 m cells."""
+"""The common set: free speed 102 km/h, critical density 33.5 veh/km/lane, a = 1.867, 10 s steps, 500 m cells."""
 
 import numpy as np
 import pytest
