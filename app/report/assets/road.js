@@ -3,6 +3,7 @@
 (() => {
   const { element, menu, plot } = roadfuse;
   const NO_VALUE = 255;
+  const MOST_TRUE_CELLS = 300;
   const MOST_TRIPS = 150; // more lines would hide the field
   // Red to blue rather than red to green, which many cannot tell apart.
   const SCALES = {
@@ -168,12 +169,16 @@
     const rows = indices(cells.link).filter((cell) => starts.has(cells.link[cell])).sort((a, b) => from(a) - from(b));
     const edges = indices(Array(data.times + 1)).map((time) => clock(data.first + time * data.step));
     const times = indices(Array(data.times));
+    // Plotly paints an even grid as one image, which is far quicker. On a long road a cell is about a pixel anyway.
+    const height = length / 1000 / rows.length;
+    const evenBand = (_, n) => [n * height, rows.findLast((cell) => from(cell) <= (n + 0.5) * height)];
+    const bands = rows.map(rows.length > MOST_TRUE_CELLS ? evenBand : (cell) => [from(cell), cell]);
     const hovertemplate = (value) => `%{x|%H:%M}, km %{y:.2f}: %{${value}:.0f} ${layer.unit}<extra>%{fullData.name}</extra>`;
     const traces = [{
       type: "heatmap", name: "Estimate", coloraxis: "coloraxis", hoverongaps: false, hovertemplate: hovertemplate("z"),
       x: edges,
-      y: [...rows.map(from), length / 1000],
-      z: rows.map((cell) => times.map((time) => valueAt(data, layer, time, cell))),
+      y: [...bands.map(([start]) => start), length / 1000],
+      z: bands.map(([, cell]) => times.map((time) => valueAt(data, layer, time, cell))),
     }];
     const marks = (points, chosen = indices(points.link).filter((n) => starts.has(points.link[n]))) => ({
       chosen,
