@@ -11,6 +11,7 @@ from roadfuse.plugins.alarms.trail import at
 
 MEMORY_S = 3600.0  # ramps' shares drift over the day
 LEARNT_S = 900.0
+SMALL_GAP = 0.1  # in logarithms: may always be scatter
 
 
 def alone(gaps: Array) -> Array:
@@ -58,7 +59,9 @@ class Usual(Stateful):
         split = near[DOWN, use & (self.seen_s == 0)]  # a newcomer takes over a part of the next one's step
         self.seen_s[split[split >= 0]] = 0
         gap = np.where(use, gaps[UP], 0)
-        scatter = np.where(self.seen_s > 0, gap**2, 0)
+        scatter = np.minimum(gap**2, 4 * self.variance + SMALL_GAP**2) * (
+            self.seen_s > 0
+        )  # a fault's onset is no scatter
         self.seen_s += use * step_s
         rate = use * step_s / np.maximum(np.minimum(self.seen_s, MEMORY_S), step_s)
         self.step += rate * gap

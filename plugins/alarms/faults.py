@@ -24,6 +24,7 @@ from roadfuse.plugins.alarms.speed_checks import SpeedChecks
 from roadfuse.plugins.alarms.trail import CHANNELS, FLOW, OCCUPANCY, SPEED, Trail
 
 HEALTH_EVERY_S = 900.0
+FEWEST_READINGS = 3  # that must look wrong, however long each is
 RELAPSE_FACTOR = 3.0  # each further alarm makes a sensor's probation this much longer...
 MOST_RELAPSES = 2  # ...so many times at most
 FORGIVEN_S = 86_400.0  # for each relapse
@@ -98,7 +99,7 @@ class DetectorFault(AlarmRule):
             index = each.check, each.channel
             wrong[index], right[index], patience_s[index] = each.wrong, each.right, each.patience_s
         step_s = np.isfinite(trail.fresh) * trail.period_s
-        patience_s = np.maximum(patience_s, 2 * trail.period_s)  # one reading proves nothing
+        patience_s = np.maximum(patience_s, FEWEST_READINGS * trail.period_s)
         self.suspicion_s = np.clip(self.suspicion_s + np.where(wrong, step_s, -step_s), 0, patience_s)
         proven = self.suspicion_s >= patience_s
         if not (proven.any() or self.standing.any()):
@@ -118,7 +119,7 @@ class DetectorFault(AlarmRule):
             first = min(proofs, key=lambda each: each.check)
             began_s = end_s - self.suspicion_s[first.check, first.channel, sensor] - first.lag_s
             self._raise(sensor, first.words(sensor), began_s)
-            self.offences[sensor] += 1
+            self.offences[sensor] += 2 if first.check == Check.COUNT_LEVEL else 1  # a standing error comes and goes
         failed = self.standing[:, :, sensor].any(axis=0)
         failed[OCCUPANCY] |= failed.any()  # on its own it would pass for a density, with nothing to check it
         distrusted = tuple(quantity for quantity, channel in CHANNELS.items() if failed[channel])

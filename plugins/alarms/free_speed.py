@@ -24,6 +24,7 @@ SLOWING_PER_VPHPL = 0.27 / 2000  # the most that free traffic slows as its flow 
 MEMORY_S = 2 * 3600.0
 LEARNT_S = 900.0
 MOST_STATIONS = 0.7
+EVEN_DROP = 0.05  # weather and limits slow all stations alike, to within this share; congestion does not
 LOCAL_FACTOR = 2.0  # on the least drop, where only three stations in a row show it
 RAISE_S = 240.0
 CALM_S = 900.0
@@ -72,24 +73,26 @@ class FreeSpeedDrop(AlarmRule):
             if self.calm_s >= CALM_S:
                 self.alarm, self.lowered_s, self.affected = None, 0.0, lowered
         elif np.isfinite(speed_kmh).any():
-            step_s = float(self.trail.period_s[lowered].min()) if lowered.any() else 0.0
             self.lowered_s = self.lowered_s + tick_s if lowered.any() else 0.0
-            if self.lowered_s >= max(RAISE_S, min(2 * tick_s, 2 * step_s)):
+            if self.lowered_s >= max(RAISE_S, 2 * self.trail.period_s[lowered].max(initial=0)):
                 self.alarm, self.calm_s, self.affected = self._alarm(lowered, speed_kmh, due_kmh, end_s), 0.0, lowered
 
         # A storm must not become the usual, nor a wave's passing.
-        step_s_by_station = tick_s * (light & ~self.affected) * np.where(drop > least / 2, 0.2, 1)
-        self.seen_s += step_s_by_station
-        rate = step_s_by_station / np.maximum(np.minimum(self.seen_s, MEMORY_S), tick_s)
+        step_s = tick_s * (light & ~self.affected) * np.where(drop > least / 2, 0.2, 1)
+        self.seen_s += step_s
+        rate = step_s / np.maximum(np.minimum(self.seen_s, MEMORY_S), tick_s)
         self.usual += np.where(light, rate * ([speed_kmh, lane_vph] - self.usual), 0)
 
     def _lowered(self, drop: Array, reporting: Array) -> Array:
         least = self.settings.least_drop
         lowered, judged = drop > least, np.isfinite(drop).sum()
-        if not lowered.any() or lowered.sum() >= max(MOST_STATIONS * judged, reporting.sum() / 2, 2):
+        if not lowered.any():
+            return np.asarray(lowered)
+        alike = abs(drop - np.median(drop[lowered])) < EVEN_DROP
+        if (lowered & alike).sum() >= max(MOST_STATIONS * judged, reporting.sum() / 2, 2):
             return np.asarray(lowered)
         near, marked = self.road.around(reporting)[[UP, DOWN]], drop > LOCAL_FACTOR * least
-        middle = marked & (marked[near] & (near >= 0)).all(axis=0)
+        middle = marked & (marked[near] & (near >= 0) & (abs(drop[near] - drop) < EVEN_DROP)).all(axis=0)
         middle[near[:, middle]] = True
         return np.asarray(middle)
 

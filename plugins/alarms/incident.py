@@ -15,7 +15,7 @@ from roadfuse.core.measurements import Measurements
 from roadfuse.core.memory import Record
 from roadfuse.core.site import Site
 from roadfuse.networks.arrays import Array
-from roadfuse.plugins.alarms.road import DOWN, FAR_DOWN, FAR_UP, FREE_SHARE, JAM_VPKMPL, UP, Road
+from roadfuse.plugins.alarms.road import DOWN, FAR_UP, FREE_SHARE, JAM_VPKMPL, UP, Road
 from roadfuse.plugins.alarms.trail import FLOW, SPEED, Trail, at, mean, ratio
 
 SHORTEST_S = 240.0  # a stop-and-go wave starves the road ahead for less than this
@@ -24,9 +24,12 @@ USUAL_S = 1800.0  # before the loss: sets the usual share of one station's traff
 EARLIER_S = 600.0  # before the loss: sets the flow that was passing
 THIN_VPKMPL = 20.0  # traffic that leaves a blockage is thinner than this
 BOTTLENECK_VPHPL = 1400.0  # an everyday bottleneck lets more through
+SLOWED_SHARE = 0.75  # of the map's speed: dense traffic that is slower is congested
+QUEUE_SHARE = 0.5  # of the map's speed: the queue behind a blockage is slower
 QUEUED_FACTOR = 1.7  # on the least drop where there was a queue already, as its flow swings
 FEWEST_MISSING = 25.0  # vehicles
 WITNESS_SHARE = 0.5  # of the missing vehicles must also be missed by a further pair of stations
+WITNESS_SDS = 2.0
 TRICKLE_VPHPL = 500.0  # less at a road's last station may as well be a dead lane
 SAME_EVENT_M = 3000.0
 CALM_S = 600.0
@@ -52,6 +55,9 @@ class Loss:
     vehicles: float
     sds: float
     share: float
+
+    def bears_out(self, other: Loss) -> bool:
+        return self.vehicles > WITNESS_SHARE * other.vehicles and self.sds > WITNESS_SDS
 
 
 class Incident(AlarmRule):
@@ -86,7 +92,7 @@ class Incident(AlarmRule):
                     abs(self.road.line_m[each.downstream] - self.road.line_m[station]) for each in self.blockages
                 )
                 if min(apart_m, default=np.inf) > SAME_EVENT_M:
-                    self.blockages += self._examine(station, near[:, station], slow, scene.end_s)
+                    self.blockages += self._examine(station, near[:, station], scene.end_s)
         return [each.alarm for each in self.blockages]
 
     def _lasts(self, blockage: Blockage, flow_vph: Array, slow: Array) -> bool:
@@ -106,7 +112,7 @@ class Incident(AlarmRule):
         suspect &= ~(flow_vph > THIN_VPKMPL * road.lanes * speed_kmh) & (self.trail.fresh[FLOW] >= 0)
         return [int(station) for station in road.order[suspect[road.order]]]
 
-    def _examine(self, station: int, near: Array, slow: Array, end_s: float) -> list[Blockage]:
+    def _examine(self, station: int, near: Array, end_s: float) -> list[Blockage]:
         road, trail, before = self.road, self.trail, int(near[UP])
         flows, speeds = trail.rows(FLOW), trail.rows(SPEED)
         shortest = max(trail.ticks(SHORTEST_S), 2 * trail.ticks(trail.period_s[station]))
@@ -116,12 +122,22 @@ class Incident(AlarmRule):
         ticks = loss.ticks if loss.sds > self.settings.sureness_sd else max(shortest, trail.ticks(1.5 * SHORTEST_S))
         earlier = slice(ticks, ticks + trail.ticks(EARLIER_S))
         passing_vph, earlier_vph = float(mean(flows[:ticks, station])), float(mean(flows[earlier, station]))
-        dense = flows[:, station] > THIN_VPKMPL * road.lanes[station] * speeds[:, station]
-        jammed = dense & (speeds[:, station] < FREE_SHARE * road.free_speed_kmh[station])
-        queued = bool(slow[before]) and not jammed[:ticks].any()
+        jams = (flows > THIN_VPKMPL * road.lanes * speeds) & (speeds < SLOWED_SHARE * road.free_speed_kmh)
+        jammed = jams[:, station]
+        queued = bool(mean(speeds[:shortest, before]) < QUEUE_SHARE * road.free_speed_kmh[before])
+        queued = (
+            queued
+            and not mean(flows[:shortest, before] - THIN_VPKMPL * road.lanes[before] * speeds[:shortest, before]) < 0
+        )
+        queued = queued and not jammed[:ticks].any()
         hidden = loss.sds > self.settings.sureness_sd and not jammed[: earlier.stop].any()
-        drop = self.settings.least_drop * (1 if hidden else QUEUED_FACTOR)
-        fallen = max(passing_vph, np.nanmax(flows[:shortest, station]) * (1 - drop)) < (1 - drop) * earlier_vph
+        hidden = hidden and not (near[DOWN] >= 0 and jams[:shortest, near[DOWN]].any())  # or its queue is the cause
+        sudden = queued and not jams[earlier, before].any()
+        drop = self.settings.least_drop * (1 if hidden or sudden else QUEUED_FACTOR)
+        kept = passing_vph / max(earlier_vph, 1)
+        if sudden:  # a ramp that joins beyond the place dilutes the drop
+            kept = min(kept, float(ratio(mean(flows[:shortest, before]), mean(flows[earlier, before]))) + drop / 2)
+        fallen = kept < 1 - drop and np.nanmax(flows[:shortest, station]) < earlier_vph
         if not ((hidden or queued) and fallen and passing_vph < BOTTLENECK_VPHPL * road.narrowest(before, station)):
             return []
         if not self._witnessed(flows, station, near, loss, ticks, earlier_vph - passing_vph, queued):
@@ -152,19 +168,22 @@ class Incident(AlarmRule):
         trail = self.trail
         if not queued and near[FAR_UP] >= 0:
             wider = self._loss(flows, near[FAR_UP], station, range(ticks, ticks + 1))
-            if wider and wider.vehicles < WITNESS_SHARE * loss.vehicles:
+            if wider and not wider.bears_out(loss):
                 return False
         if near[DOWN] >= 0:
             earlier = slice(ticks, ticks + trail.ticks(EARLIER_S))
-            witnesses = [other for other in near[[DOWN, FAR_DOWN]] if other >= 0][:1]
-            falls_vph = mean(flows[earlier, witnesses]) - mean(flows[: max(ticks - 1, 1), witnesses])
+            also_vph = mean(flows[earlier, near[DOWN]]) - mean(flows[: max(ticks - 1, 1), near[DOWN]])
             wider = self._loss(flows, near[UP], near[DOWN], range(ticks, ticks + 1))
-            missed = queued or (wider is not None and wider.vehicles > WITNESS_SHARE * loss.vehicles)
-            return missed and bool(falls_vph.min() > WITNESS_SHARE * fall_vph)
+            missed = queued or (wider is not None and wider.bears_out(loss))
+            return missed and bool(also_vph > WITNESS_SHARE * fall_vph)
         # At the last station, its own occupancy must have fallen with its count.
         span_s = ticks * trail.tick_s
         flow, speed, occupancy = ratio(trail.mean(span_s), trail.mean(EARLIER_S, span_s))[:, station]
+        # A dead lane passes that too. So where the queue is soon due upstream, wait for it.
+        room = JAM_VPKMPL * self.road.lanes[near[UP]] * (self.road.x_m[station] - self.road.x_m[near[UP]]) / 1000
         enough = mean(flows[:ticks, station]) > TRICKLE_VPHPL * self.road.lanes[station]
+        latest_vph = mean(flows[ticks : ticks + trail.ticks(EARLIER_S), station]) - mean(flows[:2, station])
+        enough &= max(loss.vehicles / span_s, latest_vph / 3600) * LONGEST_S < room
         return bool(not occupancy > flow**0.5 / min(speed, 1) ** (0.5 * queued) and (queued or enough))
 
     def _loss(self, flows: Array, first: int, second: int, spans: range) -> Loss | None:

@@ -21,6 +21,7 @@ LONGEST_VEHICLE_M = 40.0  # more road than this for each vehicle, in moving traf
 IMPOSSIBLE_S = 180.0
 STUCK_SURPRISE = 20.0  # minus the log of the chance of a run of equal readings: once in 500 million
 STUCK_S = 120.0
+FINE_OCCUPANCY = 0.05  # smaller ones repeat through rounding, as any does at a standstill
 LIVELY_CHANGES = 5  # a value that has changed this often is expected to go on changing
 ZERO_VEHICLES = 30.0  # were due while none was counted
 ZERO_S = 120.0
@@ -75,12 +76,12 @@ class OwnChecks(Stateful):
         surprise = -np.log(chance) * self.run * ((self.changes >= LIVELY_CHANGES) | others_change)
         together = self.run.clip(max=1) * surprise.sum(axis=0) * (self.run >= self.run.max(axis=0) / 2)
         wrong = same & (self.run >= 3) & (together > STUCK_SURPRISE)
-        wrong[OCCUPANCY] &= wrong[FLOW] | wrong[SPEED] | (fresh[OCCUPANCY] > 0.05)  # small ones are coarsely rounded
+        wrong[OCCUPANCY] &= wrong[FLOW] | wrong[SPEED] | ((fresh[OCCUPANCY] > FINE_OCCUPANCY) & (fresh[FLOW] != 0))
 
         def words(sensor: int) -> str:
             channel = int(wrong[:, sensor].argmax())
             value = f"{NAMES[channel]} of {fresh[channel, sensor]:,.6g}{UNITS[channel]}"
-            return f"is stuck: it has reported a {value} {self.run[channel, sensor] + 1:.0f} times running"
+            return f"is stuck: it has reported the same {value} {self.run[channel, sensor] + 1:.0f} times running"
 
         for channel in range(3):
             yield Finding(Check.STUCK, channel, wrong[channel], self.run[channel] < 2, STUCK_S, words, 5 * 60.0)

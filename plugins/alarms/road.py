@@ -13,7 +13,8 @@ UP, DOWN, FAR_UP, FAR_DOWN = range(4)
 REACH_M = 6000.0  # stations further apart see different traffic
 APART_M = 1e7  # corridors are laid end to end on one line, this far apart
 KEPT_NEIGHBOURHOODS = 16
-FREE_SHARE = 0.72  # of the map's speed: slower traffic is queueing
+FREE_SHARE = 0.62  # of the map's speed: slower traffic is queueing
+QUEUE_OCCUPANCY = 0.15  # free traffic covers a loop for less of the time
 JAM_VPKMPL = 130.0
 
 

@@ -12,7 +12,7 @@ from roadfuse.networks.arrays import Array
 from roadfuse.plugins.alarms.checks import Check, Finding, View
 from roadfuse.plugins.alarms.comparison import MEMORY_S, Usual, alone
 from roadfuse.plugins.alarms.own_checks import FEW_VEHICLES, NAMES
-from roadfuse.plugins.alarms.road import FREE_SHARE, JAM_VPKMPL, Road
+from roadfuse.plugins.alarms.road import FREE_SHARE, JAM_VPKMPL, QUEUE_OCCUPANCY, Road
 from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, at, mean, ratio
 
 SCATTER_SDS = 3.0
@@ -45,11 +45,13 @@ class SpeedChecks(Stateful):
     def __call__(self, view: View, count_shift: Array) -> Iterator[Finding]:
         road = self.road
         flow_vph, speed_kmh, occupancy = np.where(np.isnan(view.fresh), view.mean, view.fresh)
-        near = road.around(view.trusted[SPEED] & (view.mean[SPEED] >= 0))
+        usable = view.trusted[SPEED] & (view.mean[SPEED] >= 0)
+        free = speed_kmh > FREE_SHARE * road.free_speed_kmh
+        queueing = (occupancy > QUEUE_OCCUPANCY) | ~free
+        near, beside = road.around(usable & ~queueing), road.around(usable)[:2]  # a queue is no yardstick
         log_speed = np.log(np.maximum(speed_kmh, CRAWL_KMH))
         many = ~(flow_vph * view.step_s / 3600 < FEW_VEHICLES)
-        free = speed_kmh > FREE_SHARE * road.free_speed_kmh
-        free_around = (free[near[:2]] | (near[:2] < 0)).all(axis=0)
+        free_around = (free[beside] | (beside < 0)).all(axis=0)
         around_kmh = mean(at(speed_kmh, near[:2]))
         self.bias_kmh = np.where(free_around & (free | ~view.trusted[SPEED]), speed_kmh - around_kmh, np.nan)
 
@@ -61,9 +63,10 @@ class SpeedChecks(Stateful):
         shrunk = np.where(self.length_seen_s > 0, length - self.length + miscount, np.nan)
         queue_vph = road.lanes * JAM_VPKMPL * SPEED_OFFSET_KMH * speed_kmh / (speed_kmh + SPEED_OFFSET_KMH)
         thin = (flow_vph < THIN_SHARE * queue_vph) & ~(length - mean(at(length, near[:2])) + miscount > plain / 2)
-        too_slow = ((shift < -tolerance) & (shrunk < shift / 2)) | ((plain < -PLAIN_GAP) & thin & ~(occupancy > 0.15))
-        too_fast = ((shift > tolerance) | (plain > PLAIN_GAP)) & (speed_kmh > road.free_speed_kmh) & free_around
-        too_fast &= ~(shrunk < shift / 2) | (plain > PLAIN_GAP)
+        too_slow = ((shift < -tolerance) & (shrunk < shift / 2)) | ((plain < -PLAIN_GAP) & thin & free_around)
+        too_slow &= ~(occupancy > QUEUE_OCCUPANCY)
+        too_fast = ((shift > tolerance) | (plain > PLAIN_GAP)) & (speed_kmh > 0.9 * road.free_speed_kmh)
+        too_fast &= (shrunk > shift / 2) | (free_around & (np.isnan(shrunk) | (plain > PLAIN_GAP)))
         closest = np.fmin(*abs(np.where(self.usual.known(near), gaps, plain_gaps)[:2]))
         agrees = (closest < 0.7 * self.tolerance) & (abs(plain) < 0.7 * PLAIN_GAP)
 
@@ -79,7 +82,7 @@ class SpeedChecks(Stateful):
         light = (view.mean[FLOW] < light_vph)[near[:2]].all(axis=0) & (near[:2] >= 0).all(axis=0)
         lasting = (plain < -2 * PLAIN_GAP) & free_around & light & (speed_kmh > ROLLING_KMH)
         yield Finding(Check.SLOW_ALONE, SPEED, lasting, plain > -PLAIN_GAP, ALONE_S, words)
-        yield from self._noise(view, near, many, plain_gaps)
+        yield from self._noise(view, near, many, gaps)
 
         self.usual.seen_s[view.standing[Check.SPEED_SHIFT, SPEED] & (abs(shift) < tolerance) & wrong] = 0
         sound = view.clear[SPEED] & free & many & ~wrong & (view.fresh[SPEED] > 0)
@@ -89,18 +92,18 @@ class SpeedChecks(Stateful):
         rate = step_s / np.maximum(np.minimum(self.length_seen_s, MEMORY_S), view.step_s)
         self.length += np.where(step_s > 0, rate * (length - self.length), 0)
 
-    def _noise(self, view: View, near: Array, many: Array, plain_gaps: Array) -> Iterator[Finding]:
+    def _noise(self, view: View, near: Array, many: Array, gaps: Array) -> Iterator[Finding]:
         """Stop-and-go traffic is rough too, but never faster than free flow, and its counts follow its occupancy."""
         road, (flow_vph, speed_kmh, _) = self.road, view.fresh
         now = np.array([2 * np.sqrt(flow_vph * view.step_s / 3600), np.log(np.maximum(speed_kmh, CRAWL_KMH))])
         jumps = abs(now - self.last)  # the count's is in Poisson standard deviations
         self.last = np.where(np.isnan(now), self.last, now)
-        ahead = np.maximum(np.fmin.reduce(plain_gaps), 0) * (speed_kmh > 0.8 * road.free_speed_kmh)
+        ahead = np.maximum(np.fmin.reduce(gaps), 0) * (speed_kmh > 0.8 * road.free_speed_kmh)
         sizes = np.minimum([jumps[FLOW], jumps[SPEED] * many, ahead * many], [[6.0], [0.3], [0.3]])
         self.roughness += np.where(np.isnan(sizes), 0, sizes - self.roughness) / ROUGH_READINGS
         theirs = np.fmax(*at(self.roughness, near[:2]).swapaxes(0, 1))
         factor = self.roughness[:2] / np.maximum(theirs[:2], [[0.9], [SMOOTH_SPEED]])
-        flowing = (view.mean[SPEED] > FREE_SHARE * road.free_speed_kmh) & ~(view.mean[OCCUPANCY] > 0.15)
+        flowing = (view.mean[SPEED] > FREE_SHARE * road.free_speed_kmh) & ~(view.mean[OCCUPANCY] > QUEUE_OCCUPANCY)
         telling = (flowing, self.roughness[2] > SMOOTH_SPEED)
         for channel in (FLOW, SPEED):
 
