@@ -1,0 +1,1 @@
+"""The analyst's commands: stored runs replayed with changes, scored and compared."""

@@ -1,0 +1,101 @@
+"""Map a function over jobs: in this process, in local processes, or on a dask.distributed cluster."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from importlib.util import find_spec
+from typing import Any, Self, TypeVar
+
+from roadfuse.networks.errors import InputError
+
+log = logging.getLogger(__name__)
+
+INSTALL = 'pip install "roadfuse[cluster]"'
+CONNECT_TIMEOUT_S = 10
+
+Job = TypeVar("Job")
+Answer = TypeVar("Answer")
+
+
+class Pool:
+    """`workers` local processes (by default one for each core; 1 stays in this process), or a `scheduler`'s workers.
+
+    Processes start when there are first two jobs to do. A job whose worker dies is done again by another, so it must
+    be safe to repeat. The function, the jobs and the answers must be picklable.
+    """
+
+    def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
+        if workers is not None and scheduler:
+            raise InputError("--workers: a scheduler has its own workers; give one of the two options")
+        self.workers, self.scheduler = workers or _cores(), scheduler
+        self._open = ExitStack()
+        self._client: Any = None
+        if (scheduler or self.workers > 1) and find_spec("distributed") is None:
+            if scheduler or workers:
+                raise InputError(f"{'--scheduler' if scheduler else '--workers'} needs an extra: {INSTALL}")
+            log.warning("working in one process; to use every core: %s", INSTALL)
+            self.workers = 1
+
+    def __enter__(self) -> Self:
+        if self.scheduler:  # a wrong address shows before any work is done
+            self._connected(0)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+        self._client = None
+
+    def map(
+        self, function: Callable[[Job], Answer], jobs: Sequence[Job], done: Callable[[float], None] = lambda _: None
+    ) -> list[Answer]:
+        """The answers in the jobs' order. `done` is told the share finished. A job's exception is raised here."""
+        answers: dict[int, Answer] = {}
+        if self._client is None and not self.scheduler and min(self.workers, len(jobs)) <= 1:
+            finished = ((number, function(job)) for number, job in enumerate(jobs))
+        else:
+            client = self._connected(len(jobs))
+            from distributed import as_completed
+
+            numbers = {client.submit(function, job, pure=False): number for number, job in enumerate(jobs)}
+            finished = ((numbers.pop(future), future.result()) for future in as_completed(list(numbers)))
+        for number, answer in finished:
+            answers[number] = answer
+            done(len(answers) / len(jobs))
+        return [answers[number] for number in range(len(jobs))]
+
+    def _connected(self, jobs: int) -> Any:
+        if self._client is None:
+            from distributed import Client
+
+            target = self.scheduler or self._open.enter_context(_local_cluster(min(self.workers, jobs)))
+            try:
+                self._client = self._open.enter_context(Client(target, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
+            except (OSError, ValueError) as error:
+                if not self.scheduler:
+                    raise
+                raise InputError(f"--scheduler {self.scheduler}: no scheduler answers there ({error})") from None
+            if self.scheduler and not self._client.nthreads():
+                log.warning("the scheduler has no workers yet; waiting for one")
+        return self._client
+
+
+def _local_cluster(workers: int) -> Any:
+    """On loopback only. Dask starts each worker with one BLAS thread."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        memory_limit=0,  # a run's memory cannot be spilled, so a limit would only pause it
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
