@@ -23,6 +23,7 @@ class Check(IntEnum):
     SPEED_SHIFT = 6
     SLOW_ALONE = 7
     NOISY = 8
+    BLIND = 9
 
 
 @dataclass(frozen=True)

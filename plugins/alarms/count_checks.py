@@ -21,6 +21,7 @@ SHIFT_S = 180.0
 DOUBTFUL_SHARE = 0.5  # of the tolerance: a larger shift is not learnt as usual, in case it grows
 LEVEL_TOLERANCE = 0.25  # in logarithms: ramps that the map omits explain this much
 OVERCOUNT_FACTOR = 1.4  # on that tolerance: detectors miss vehicles more often, so the higher count is likelier right
+UNANIMOUS_FACTOR = 0.7  # on that tolerance, where all four neighbours say the same
 LEVEL_S = 600.0
 END_FACTOR = 2.5  # on that tolerance at a road's end, where one unmapped junction explains any difference
 RAMP_SHARE = 0.12  # of the road's flow may use each lane of an uncounted ramp
@@ -68,14 +69,13 @@ class CountChecks(Stateful):
         agrees = np.fmin(abs(gaps[UP]), abs(gaps[DOWN])) < 0.6 * tolerance
         yield Finding(Check.COUNT_SHIFT, FLOW, off & own_doing, agrees, SHIFT_S, words, WINDOW_S)
 
-        level = alone(self._unexplained(flow_vph, usable, near))
+        unexplained = self._unexplained(flow_vph, usable, near)
+        level = alone(unexplained)
         at_end = (near[:2] < 0).any(axis=0)
         allowed = np.maximum(LEVEL_TOLERANCE, chance) * np.where(at_end, END_FACTOR, strictness)
-        wrong = (
-            ((level < -allowed) | ((level > OVERCOUNT_FACTOR * allowed) & (self.owed == 0)))
-            & ~(at_end & queue)
-            & ~(caught_up & (level < 0))
-        )
+        against_all = (unexplained * np.sign(level)).min(axis=0) > UNANIMOUS_FACTOR * allowed
+        wrong = (level < -allowed) | (level > OVERCOUNT_FACTOR * allowed) | against_all
+        wrong &= ~(at_end & queue) & ~(caught_up & (level < 0))
         yield Finding(Check.COUNT_LEVEL, FLOW, wrong, abs(level) < allowed / 2, LEVEL_S, words, WINDOW_S)
         yield self._ramps(view, near, gaps, queue)
 

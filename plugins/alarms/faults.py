@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,15 +83,15 @@ class DetectorFault(AlarmRule):
         elapsed_s = end_s - self.site.start_s
         sensors = np.flatnonzero(self.silence.source >= 0)
         if len(sensors) and (final or elapsed_s % HEALTH_EVERY_S < self.interval_s):
-            yield self.health.table(sensors, self.silence.silent, self.standing.any(axis=(0, 1)), elapsed_s)
+            yield self.health.table(sensors, self.silence.silent, self.standing.max(axis=(0, 1)), elapsed_s)
 
     def _judge(self, end_s: float) -> None:
-        trail, trusted = self.trail, ~self.standing.any(axis=0)
-        clear = trusted & ~self.suspicion_s.any(axis=0)
+        trail, trusted = self.trail, ~self.standing.max(axis=0)
+        clear = trusted & (self.suspicion_s.max(axis=0) == 0)
         before = trail.mean(2 * WINDOW_S, WINDOW_S)
         view = View(trail.fresh, trail.mean(WINDOW_S), before, trusted, clear, self.standing, trail.period_s)
         findings = [*self.own(view), *self.counts(view)]
-        findings += self.speeds(view, self.counts.shift)
+        findings += self.speeds(view, self.counts.shift, self.counts.bias)
         self.health.add(np.where(trail.fresh[[SPEED, FLOW]] >= 0, [self.speeds.bias_kmh, self.counts.bias], np.nan))
 
         wrong, right = np.zeros((2, *self.standing.shape), bool)
@@ -115,16 +116,16 @@ class DetectorFault(AlarmRule):
 
     def _reword(self, sensor: int, proofs: list[Finding], end_s: float) -> None:
         """Bring a sensor's alarm in line with the checks that it fails now."""
+        began_s = [end_s - self.suspicion_s[each.check, each.channel, sensor] - each.lag_s for each in proofs]
         if sensor not in self.alarms:
             first = min(proofs, key=lambda each: each.check)
-            began_s = end_s - self.suspicion_s[first.check, first.channel, sensor] - first.lag_s
-            self._raise(sensor, first.words(sensor), began_s)
+            self._raise(sensor, first.words(sensor), min(began_s))
             self.offences[sensor] += 2 if first.check == Check.COUNT_LEVEL else 1  # a standing error comes and goes
-        failed = self.standing[:, :, sensor].any(axis=0)
+        failed = self.standing[:, :, sensor].max(axis=0)
         failed[OCCUPANCY] |= failed.any()  # on its own it would pass for a density, with nothing to check it
         distrusted = tuple(quantity for quantity, channel in CHANNELS.items() if failed[channel])
-        old = self.alarms[sensor]
-        self.alarms[sensor] = Alarm(old.kind, old.name, old.evidence, old.since_s, sensor=sensor, distrusted=distrusted)
+        since_s = float(min(began_s, default=end_s))  # of the latest trouble: earlier damage is undone already
+        self.alarms[sensor] = replace(self.alarms[sensor], since_s=since_s, distrusted=distrusted)
 
     def _raise(self, sensor: int, words: str, since_s: float) -> None:
         name = self.site.sensor_ids[sensor]

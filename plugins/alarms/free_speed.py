@@ -21,6 +21,7 @@ LIGHT_VPKMPL = 22.0  # denser traffic may be slow of itself
 LIGHT_OCCUPANCY = 0.16
 FEWEST_VEHICLES = 15.0  # in the window: a few trucks at night are no weather
 SLOWING_PER_VPHPL = 0.27 / 2000  # the most that free traffic slows as its flow grows: 27 % from empty to capacity
+LIGHTER_VPHPL = 200.0  # lighter traffic is expected to be faster only this far, as on many roads it is not
 MEMORY_S = 2 * 3600.0
 LEARNT_S = 900.0
 MOST_STATIONS = 0.7
@@ -62,7 +63,7 @@ class FreeSpeedDrop(AlarmRule):
         light &= ~(flow_vph * WINDOW_S / 3600 < FEWEST_VEHICLES)
         light &= speed_kmh > np.where(np.isnan(flow_vph), 0.6, 0.4) * road.free_speed_kmh
         judged = light & (self.seen_s >= LEARNT_S)
-        due_kmh = self.usual[0] * (1 - SLOWING_PER_VPHPL * np.maximum(lane_vph - self.usual[1], 0))
+        due_kmh = self.usual[0] * (1 - SLOWING_PER_VPHPL * np.maximum(lane_vph - self.usual[1], -LIGHTER_VPHPL))
         drop = np.where(judged, 1 - speed_kmh / np.maximum(due_kmh, 1), np.nan)
 
         lowered = self._lowered(drop, (speed_kmh >= 0) & ~road.on_ramp)

@@ -93,7 +93,7 @@ class OwnChecks(Stateful):
         typical_vph = mean(np.where(usable, view.mean[FLOW], np.nan))
         rate = np.minimum(view.step_s / SHARE_MEMORY_S, 1)
         learnt = self.share + rate * (ratio(flow_vph, typical_vph) - self.share)
-        self.share = np.where((learnt >= 0) & (self.due < ZERO_VEHICLES / 2) & view.clear[FLOW], learnt, self.share)
+        self.share = np.where((learnt >= 0) & (self.due < FEW_VEHICLES) & view.clear[FLOW], learnt, self.share)
 
         near = road.around(usable)
         latest_vph = np.where(np.isnan(flow_vph), view.mean[FLOW], flow_vph)
@@ -107,7 +107,7 @@ class OwnChecks(Stateful):
         due_vph = np.where(near[DOWN] >= 0, np.fmin(up_vph, down_vph) * ~fed, up_vph * ~held)
         jammed = view.fresh[OCCUPANCY] > JAMMED_OCCUPANCY
         due_vph *= ~(jammed & ~(down_vph > 0.5 * at(view.before[FLOW], near[DOWN])))
-        due_vph = np.where(road.on_ramp, 0.5 * self.share * typical_vph * ~jammed, due_vph)
+        due_vph = np.where(road.on_ramp, self.share * typical_vph * ~jammed, due_vph)
         self.due = np.where(flow_vph > 0, 0, self.due + (flow_vph == 0) * np.fmax(due_vph, 0) * view.step_s / 3600)
 
         def words(sensor: int) -> str:

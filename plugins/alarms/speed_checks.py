@@ -18,6 +18,7 @@ from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, at, mean, rati
 SCATTER_SDS = 3.0
 SHIFT_S = 360.0
 PLAIN_GAP = 0.25  # in logarithms: no habit of a sound station is this large
+BLIND_SHARE = 0.4  # a station that counts less of the traffic watches one lane, or another road
 THIN_SHARE = 0.6  # of the flow that a queue carries at the same speed
 LIGHT_VPHPL = 1300.0  # no bottleneck holds a queue for long at a flow below this...
 LIGHT_SHARE = 0.8  # ...and below this share of the most that the road has carried
@@ -42,7 +43,7 @@ class SpeedChecks(Stateful):
         self.roughness: Array = np.zeros((3, len(road)))  # of flow, of speed, and of speed above the neighbours'
         self.bias_kmh: Array = np.full(len(road), np.nan)
 
-    def __call__(self, view: View, count_shift: Array) -> Iterator[Finding]:
+    def __call__(self, view: View, count_shift: Array, count_bias: Array) -> Iterator[Finding]:
         road = self.road
         flow_vph, speed_kmh, occupancy = np.where(np.isnan(view.fresh), view.mean, view.fresh)
         usable = view.trusted[SPEED] & (view.mean[SPEED] >= 0)
@@ -62,7 +63,8 @@ class SpeedChecks(Stateful):
         miscount = np.where(view.clear[FLOW], 0, np.fmin(count_shift, 0))
         shrunk = np.where(self.length_seen_s > 0, length - self.length + miscount, np.nan)
         queue_vph = road.lanes * JAM_VPKMPL * SPEED_OFFSET_KMH * speed_kmh / (speed_kmh + SPEED_OFFSET_KMH)
-        thin = (flow_vph < THIN_SHARE * queue_vph) & ~(length - mean(at(length, near[:2])) + miscount > plain / 2)
+        likely_vph = flow_vph * np.exp(-np.where(view.trusted[FLOW], 0, np.fmin(count_bias, 0)))
+        thin = (likely_vph < THIN_SHARE * queue_vph) & ~(length - mean(at(length, near[:2])) + miscount > plain / 2)
         too_slow = ((shift < -tolerance) & (shrunk < shift / 2)) | ((plain < -PLAIN_GAP) & thin & free_around)
         too_slow &= ~(occupancy > QUEUE_OCCUPANCY)
         too_fast = ((shift > tolerance) | (plain > PLAIN_GAP)) & (speed_kmh > 0.9 * road.free_speed_kmh)
@@ -82,6 +84,8 @@ class SpeedChecks(Stateful):
         light = (view.mean[FLOW] < light_vph)[near[:2]].all(axis=0) & (near[:2] >= 0).all(axis=0)
         lasting = (plain < -2 * PLAIN_GAP) & free_around & light & (speed_kmh > ROLLING_KMH)
         yield Finding(Check.SLOW_ALONE, SPEED, lasting, plain > -PLAIN_GAP, ALONE_S, words)
+        blind = ~view.trusted[FLOW] & (count_bias < np.log(BLIND_SHARE))
+        yield Finding(Check.BLIND, SPEED, blind, ~blind, 0.0, lambda _: "sees too few vehicles to know their speed")
         yield from self._noise(view, near, many, gaps)
 
         self.usual.seen_s[view.standing[Check.SPEED_SHIFT, SPEED] & (abs(shift) < tolerance) & wrong] = 0

@@ -15,7 +15,7 @@ from roadfuse.core.registry import Registry
 from roadfuse.core.site import Site
 
 sys.path[0] = str(Path(__file__).parents[1])
-from support.detectors import FAULTS, spoilt, watch
+from support.detectors import FAULTS, spoilt, watch  # noqa: E402
 
 BEFORE, DURING, AFTER = 35, 25, 25  # minutes
 
