@@ -73,6 +73,8 @@ class Deployment(Settings):
     """Fixes all random draws."""
     without: list[str] = Field(default_factory=list)
     """Sources and sensor ids to withhold."""
+    include: list[str] = Field(default_factory=list)
+    """TOML files whose settings replace this file's, such as those that `roadfuse calibrate` writes."""
     network: FileConfig
     """The road network."""
     sensors: FileConfig | None = None

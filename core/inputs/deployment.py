@@ -25,13 +25,17 @@ _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u201c\u201d\u201e\u2018\u2019", '  """
 def load_deployment(path: str | Path, overrides: Mapping[str, Any] = _NONE, without: Sequence[str] = ()) -> Deployment:
     """The deployment in a TOML file. Its paths stay as written, relative to the file's folder."""
     try:
-        return _changed(_read_toml(Path(path)), overrides, without)
+        values = _read_toml(Path(path))
+        _include(values, overrides.get("include", values.get("include", [])), Path(path).parent)
+        return _changed(values, overrides, without)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def with_overrides(deployment: Deployment, overrides: Mapping[str, Any], without: Sequence[str] = ()) -> Deployment:
     """A copy with dotted keys set. A source or route goes by name or number, as in `sources.loops.noise.speed.sd`."""
+    if "include" in overrides:
+        raise InputError("include: a rerun reads no files; give the settings with --set, or use `roadfuse run`")
     return _changed(deployment.model_dump(exclude_unset=True), overrides, without)
 
 
@@ -128,6 +132,30 @@ def _parsed(text: str) -> dict[str, Any]:
     except ValueError:
         hint = "; write a path with / or between single quotes" if re.search(r"(?i)escape|hex", problem) else ""
         raise InputError(f"not valid TOML: {problem}{hint}") from None
+
+
+def _include(values: dict[str, Any], names: Any, folder: Path) -> None:
+    if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        raise InputError('include: write a list of files, as in ["calibrated.toml"]')
+    for name in names:
+        try:
+            settings = _read_toml(folder / name)
+            if "include" in settings:
+                raise InputError("an included file cannot include others")
+            _merge(values, settings)
+        except InputError as error:
+            raise InputError(f"include: {name}: {error}") from None
+
+
+def _merge(holder: Any, settings: Mapping[str, Any], prefix: str = "") -> None:
+    """Tables are merged, and a source or route goes by its name. Any other value is replaced."""
+    for part, value in settings.items():
+        slot = _slot(holder, part, prefix + part)
+        held = holder[slot] if isinstance(holder, list) else holder.get(slot)
+        if isinstance(value, dict) and isinstance(held, dict | list):
+            _merge(held, value, f"{prefix}{part}.")
+        else:
+            holder[slot] = value
 
 
 def _changed(values: dict[str, Any], overrides: Mapping[str, Any], without: Sequence[str]) -> Deployment:
