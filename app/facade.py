@@ -147,6 +147,19 @@ class Run:
         write_file(folder / "report.html", [render(self._store, self.id).encode()])
         write_file(folder / "run.json", [json.dumps(self.provenance, indent=2).encode(), b"\n"])
 
+    def export(
+        self, exporter: str, folder: PathLike, settings: Mapping[str, Any] | None = None, plugins: Iterable[object] = ()
+    ) -> list[Path]:
+        """Write the results through an exporter plugin, such as `parquet`, `netcdf` or `geojson`. Gives the files."""
+        stored = self._record.configuration.get("plugins", {}).get("exporter", {}).get(exporter, {})
+        plugin = Registry(plugins).create("exporter", exporter, settings={**stored, **(settings or {})}, key=exporter)
+        prepare_folder(Path(folder))
+        paths = []
+        for name, content in plugin.files(self):
+            paths.append(Path(folder, name))
+            write_file(paths[-1], [content])
+        return paths
+
     def _table(self, name: str) -> Table:
         if name not in self._record.tables:
             raise InputError(f"run {self.id} has no table {name!r}{suggestion(name, self.tables)}")

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from datetime import datetime
 from typing import Any, Self
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from roadfuse.core.files import FileConfig
+from roadfuse.core.files import FileConfig, Zone
 from roadfuse.core.od_config import ODConfig
 from roadfuse.core.serve_config import ServeConfig
 from roadfuse.core.settings import Settings
 from roadfuse.core.state_config import StateConfig
-from roadfuse.networks.errors import suggestion
 
 
 class Noise(Settings):
@@ -63,7 +62,7 @@ class Deployment(Settings):
 
     name: str = Field(min_length=1)
     """Runs and measurements are stored under this name."""
-    timezone: str = "UTC"
+    timezone: Zone = "UTC"
     """The IANA zone of times that have no offset, and of the results."""
     start: datetime | None = None
     """The first interval's start. By default that of the measurements."""
@@ -91,15 +90,6 @@ class Deployment(Settings):
     """Live operation."""
     plugins: dict[str, dict[str, dict[str, Any]]] = Field(default_factory=dict)
     """Settings of plugins by kind and name, such as `[plugins.filter.enkf]`."""
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"unknown time zone{suggestion(name, available_timezones())}") from None
-        return name
 
     @field_validator("sources", "routes")
     @classmethod

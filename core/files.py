@@ -21,6 +21,9 @@ def _known_zone(name: str) -> str:
     return name
 
 
+Zone = Annotated[str, AfterValidator(_known_zone)]
+
+
 class FileConfig(Settings):
     """Input on disk or in a database. Only `path` is needed where the file explains itself."""
 
@@ -50,7 +53,7 @@ class FileConfig(Settings):
     """A SQL query to read, from `url` or from the SQLite file at `path`."""
     url: str | None = None
     """A SQLAlchemy URL. `${NAME}` stands for an environment variable, which keeps a password out of stored runs."""
-    timezone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    timezone: Zone | None = None
     """The zone of times that have no offset, where it is not the deployment's."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """How to read a date such as 03/04/2024."""

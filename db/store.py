@@ -14,7 +14,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 from sqlalchemy.exc import ArgumentError, DBAPIError, InterfaceError, OperationalError
 
-from roadfuse.networks.errors import InputError
+from roadfuse.networks.errors import InputError, missing_extra
 
 DEFAULT_FILE = "roadfuse.db"
 REVISION = "0001"  # the latest migration; knowing it saves importing Alembic on each start
@@ -92,7 +92,7 @@ class Store:
         try:
             return sa.create_engine(self.url, connect_args=options, pool_pre_ping=True, hide_parameters=True)
         except ImportError:
-            raise InputError('PostgreSQL needs an extra: pip install "roadfuse[postgres]"') from None
+            raise missing_extra("PostgreSQL", "postgres") from None
 
     def _migrate(self) -> None:
         with self.reading() as connection:

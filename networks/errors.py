@@ -16,3 +16,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if close := get_close_matches(word, names, n=1):
         return f"; did you mean {close[0]!r}?"
     return f"; choose from {', '.join(names)}" if 0 < len(names) <= 20 else ""
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(f'{purpose} needs an extra: run pip install ".[{extra}]" in a checkout of roadfuse')

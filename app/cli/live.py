@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from roadfuse.cli.options import Db, DeploymentFile, Set, Without, progress_bar
-from roadfuse.networks.errors import InputError
+from roadfuse.networks.errors import InputError, missing_extra
 
 DEFAULT_PORT = 8000
 Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="The port to listen on; 0 takes a free one.")]
@@ -19,7 +19,7 @@ Speed = Annotated[float, typer.Option(min=0, metavar="X", help="Seconds of data 
 
 def require_extra() -> None:
     if not all(map(find_spec, ("fastapi", "httpx", "paho", "prometheus_client", "uvicorn"))):
-        raise InputError('live operation needs an extra: pip install "roadfuse[serve]"')
+        raise missing_extra("live operation", "serve")
 
 
 def serve(

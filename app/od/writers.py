@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from roadfuse.networks.errors import InputError
+from roadfuse.networks.errors import InputError, missing_extra
 from roadfuse.runs.files import csv_bytes, prepare_folder, write_file
 from roadfuse.runs.span import local_time
 
@@ -37,7 +37,7 @@ def _omx(matrix: pd.DataFrame, timezone: str) -> bytes:
     try:
         import h5py
     except ImportError:
-        raise InputError('OMX needs an extra: pip install "roadfuse[omx]"') from None
+        raise missing_extra("writing OMX", "omx") from None
     names = sorted({*matrix.origin, *matrix.destination})
     numeric = all(name.isascii() and name.isdecimal() and len(name) < 10 and str(int(name)) == name for name in names)
     zones, content = pd.Index(sorted(names, key=int) if numeric else names), io.BytesIO()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -88,6 +88,7 @@ class ObservationModel(Plugin):
     """Explains readings of the quantity that it is named after, or traversals."""
 
     kind = "observation"
+    of_trips: ClassVar[bool] = False  # it explains traversals
 
     @abstractmethod
     def observe(self, measured: Any, traffic: Traffic) -> Observation:

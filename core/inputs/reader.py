@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -52,6 +53,7 @@ class Inputs:
         self.notes: dict[str, list[str]] = {}
         self.assumed_utc = False  # a time had no offset, and nothing named its zone
         self._site_tables: dict[str, InputFile] = {}
+        self._broken: set[str] = set()  # formats that have been warned of
 
     def network(self, file: InputFile | None = None) -> Network:
         """The deployment's network, or that of another file."""
@@ -110,7 +112,7 @@ class Inputs:
         if name := file.config.format:
             plugin = self._format(name)
             return name, plugin, plugin.holds(file)
-        offers = [(name, plugin, plugin.holds(file)) for name, plugin in self._formats.items()]
+        offers = [(name, plugin, self._holds(name, file)) for name, plugin in self._formats.items()]
         if offers := [offer for offer in offers if offer[2]]:
             return min(offers, key=lambda offer: offer[2] == TABLE)
         if file.members is not None:
@@ -179,12 +181,26 @@ class Inputs:
     def _formats(self) -> dict[str, Format]:
         formats = {}
         for name in self.registry.names("format"):
-            try:
-                self.registry.get("format", name)
-            except InputError:
-                continue  # a broken plugin is an error only for a file that names it
-            formats[name] = self._format(name)
+            with self._sparing(name):
+                formats[name] = self._format(name)
         return formats
+
+    def _holds(self, name: str, file: InputFile) -> str | None:
+        with self._sparing(name):
+            return self._formats[name].holds(file)
+        return None
+
+    @contextmanager
+    def _sparing(self, name: str) -> Iterator[None]:
+        """A broken outside format is an error only for a file that names it."""
+        try:
+            yield
+        except Exception as error:
+            if self.registry.entries["format"][name].built_in:
+                raise
+            if name not in self._broken:
+                self._broken.add(name)
+                log.warning("format plugin %r was passed over: %s", name, error)
 
     def _format(self, name: str) -> Format:
         plugin: Format = self.registry.create(

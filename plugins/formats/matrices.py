@@ -19,7 +19,7 @@ from roadfuse.core.inputs.records import sheets_of
 from roadfuse.core.inputs.xml import as_number, first_tags, records
 from roadfuse.core.settings import Settings as BaseSettings
 from roadfuse.networks.arrays import Array
-from roadfuse.networks.errors import InputError, suggestion
+from roadfuse.networks.errors import InputError, missing_extra, suggestion
 
 _BLOCK_CELLS = 1_000_000
 _TOTALS = ("total", "totals", "sum", "summe", "grand total", "all")
@@ -87,7 +87,7 @@ def _opened(file: InputFile) -> Iterator[Any]:
     try:
         import h5py
     except ImportError:
-        raise InputError("reading OMX needs an extra: pip install 'roadfuse[omx]'") from None
+        raise missing_extra("reading OMX", "omx") from None
     try:
         with file.seekable() as stream, h5py.File(stream, "r") as omx:
             yield omx

@@ -26,6 +26,8 @@ from roadfuse.networks.arrays import Array, kernel
 class TravelTime(ObservationModel):
     """What the forms share: a trip's mean speed, and its error."""
 
+    of_trips = True
+
     class Settings(settings.Settings):
         driver_error: float = Field(0.045, gt=0)
         """How one vehicle's mean speed differs from the traffic's in free flow, relatively; twice this in a queue."""
