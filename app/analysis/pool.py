@@ -60,7 +60,8 @@ class Pool:
             from distributed import as_completed
 
             numbers = {client.submit(function, job, pure=False): number for number, job in enumerate(jobs)}
-            finished = ((numbers.pop(future), future.result()) for future in as_completed(list(numbers)))
+            futures = as_completed(list(numbers), loop=client.loop)
+            finished = ((numbers.pop(future), future.result()) for future in futures)
         for number, answer in finished:
             answers[number] = answer
             done(len(answers) / len(jobs))
