@@ -86,7 +86,7 @@ class SpeedChecks(Stateful):
         yield Finding(Check.SLOW_ALONE, SPEED, lasting, plain > -PLAIN_GAP, ALONE_S, words)
         blind = ~view.trusted[FLOW] & (count_bias < np.log(BLIND_SHARE))
         yield Finding(Check.BLIND, SPEED, blind, ~blind, 0.0, lambda _: "sees too few vehicles to know their speed")
-        yield from self._noise(view, near, many, gaps)
+        yield from self._noise(view, near, many, np.minimum(gaps, plain_gaps))
 
         self.usual.seen_s[view.standing[Check.SPEED_SHIFT, SPEED] & (abs(shift) < tolerance) & wrong] = 0
         sound = view.clear[SPEED] & free & many & ~wrong & (view.fresh[SPEED] > 0)

@@ -6,13 +6,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import synthetic
-from support.detectors import FAULTS, spoilt, watch
+from support.detectors import FAULTS, batch_of, spoilt, watch
 
+from roadfuse.core import checkpoint
+from roadfuse.core.contracts.state import Scene
 from roadfuse.core.inputs.deployment import load_deployment, with_overrides
 from roadfuse.core.inputs.reader import Inputs
+from roadfuse.core.ledger import Ledger
 from roadfuse.core.loop import Loop
 from roadfuse.core.registry import Registry
 from roadfuse.core.site import Site
+from roadfuse.core.state.alarms import AlarmBook
 
 LOOPS, LANES, LENGTH_KM = 7, 3, 0.006
 FIRST = 3  # the three Bluetooth readers sort before L1
@@ -166,3 +170,21 @@ def test_empty_rows_are_a_dead_detector_but_withheld_ones_and_readers_are_not(tm
     health = tables["health"][-1].set_index("sensor_id")
     assert health.verdict.to_dict() == {"L1": "patchy", "L2": "dead", "L4": "good", "L5": "good"}
     assert list(health.availability) == pytest.approx([0.8, 0, 1, 1])
+
+
+def test_a_checkpoint_keeps_standing_alarms_of_every_kind(site):
+    values = spoilt(blocked(5, 2400), "counts x 0.5", FIRST + 1, 20, 70)
+    values[30:80, 1] *= 0.85
+
+    def rows(restart):
+        book = AlarmBook(site, Ledger(), site.deployment.state.alarms)
+        for minute, each in enumerate(values):
+            if minute == restart:
+                assert len({alarm.kind for _, alarm in book.standing.values()}) == 3
+                saved, book = checkpoint.save(book), AlarmBook(site, Ledger(), site.deployment.state.alarms)
+                checkpoint.restore(book, saved)
+            time_s = site.start_s + 60 * minute
+            book.watch(batch_of(site, each, time_s, 60), Scene(time_s + 60, None, []))
+            yield from (result.frame().to_csv() for result in book.rows)
+
+    assert list(rows(restart=52)) == list(rows(restart=None))
