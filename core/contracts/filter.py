@@ -20,11 +20,15 @@ Trail = Callable[[Array, Array], Array]
 
 
 class Linearisation(NamedTuple):
-    """A step without noise, and its derivatives. Rows are the next state followed by the outputs."""
+    """A step without noise, and its derivatives. Rows are the next state followed by the outputs.
+
+    Noise that adds to the state before the step is cheaper given as such: its covariance is `before @ before.T`.
+    """
 
     values: Array
     by_state: sparse.csr_array | Array
     by_noise: sparse.csr_array | Array
+    before: sparse.csr_array | None = None
 
 
 class System(ABC):

@@ -64,9 +64,10 @@ class TrafficModel(Plugin):
     ) -> Motion:
         """Take some steps, leaving the arguments as they are. With no `rng`, add no noise."""
 
-    def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.csr_array | None:
+    def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.sparray | None:
         """The derivatives of one step's `Motion` for a batch of one, or None to leave them to finite differences.
 
         Rows are the motion's values, and columns the state's and then the conditions', each flattened in order.
+        A cell's rows may depend only on itself and the cells connected to it.
         """
         return None

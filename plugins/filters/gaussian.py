@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Linearisation, Moments, System, Trail
 from roadfuse.networks.arrays import Array
-from roadfuse.plugins.filters.products import dense, gram, row_dots, times
+from roadfuse.plugins.filters.products import add_gram, dense, forms, mirror, squares, times
 
 JITTER = 1e-10  # relative: far above rounding and far below any real variance, it keeps covariances positive definite
 TINY_VARIANCE = 1e-14
@@ -44,13 +44,14 @@ class GaussianFilter(Filter):
         """The measurements, by the state before the step and by the step's noise."""
 
     def start(self, mean: Array, spread: sparse.csr_array) -> None:
-        self.mean, self.covariance = np.array(mean, float), self._repaired(gram(spread))
+        self.mean, self.covariance = np.array(mean, float), self._repaired(add_gram(np.zeros((len(mean),) * 2), spread))
 
     def predict(self) -> None:
-        self.step = self.linearise_step()
-        self._carried = times(self.step.by_state, self.covariance)  # of the step's values with the earlier state
-        size = len(self.mean)
-        variance = row_dots(self.step.by_state, self._carried) + row_dots(self.step.by_noise, self.step.by_noise)
+        """The covariance stays that of the earlier state until the update, which needs it."""
+        self.step, size = self.linearise_step(), len(self.mean)
+        if self.step.before is not None:
+            add_gram(self.covariance, self.step.before)
+        variance = forms(self.step.by_state, self.covariance) + squares(self.step.by_noise)
         self.mean, self._variance = self.step.values[:size].copy(), variance[:size]
         for name, newest in (("output_mean", self.step.values[size:]), ("output_variance", variance[size:])):
             older = getattr(self, name)
@@ -61,9 +62,8 @@ class GaussianFilter(Filter):
         self._updated = False
 
     def foresee(self, evidence: Evidence) -> Moments:
-        expected, by_state, by_noise = self._measurements(evidence)
-        variance = row_dots(by_state, times(by_state, self.covariance)) + row_dots(by_noise, by_noise)
-        return Moments(expected, np.sqrt(variance))
+        seen = self._measurements(evidence)
+        return Moments(seen.values, np.sqrt(forms(seen.by_state, self.covariance) + squares(seen.by_noise)))
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
         size, noise = len(self.mean), self.step.by_noise
@@ -73,34 +73,34 @@ class GaussianFilter(Filter):
             else np.hstack([noise, dense(spread)])
         )
         self.step, self._seen = self.step._replace(by_noise=wider), None
-        variance = row_dots(spread, spread)
+        variance = squares(spread)
         self.mean += shift[:size]
         self._variance += variance[:size]
         self.output_mean[0] += shift[size:]
         self.output_variance[0] += variance[size:]
 
     def update(self, evidence: Evidence) -> None:
-        size, (_, step_by_state, step_by_noise) = len(self.mean), self.step
-        moves, kicks = step_by_state[:size], step_by_noise[:size]
+        size, by_state, by_noise = len(self.mean), self.step.by_state, self.step.by_noise
+        moves, kicks = by_state[:size], by_noise[:size]
         gains, earlier_gains, surprise = self._gains(evidence)
         self.mean += gains[:size] @ surprise
         self.output_mean[0] += gains[size:] @ surprise
-        self.output_variance[0] -= row_dots(gains[size:], gains[size:])
+        self.output_variance[0] -= squares(gains[size:])
 
-        past = []
+        carried, past = times(moves, self.covariance).T, []  # the earlier state's covariance with the new one
         if evidence.depth > 1:
-            newest = times(moves, self._carried[size:].T).T + dense(step_by_noise[size:] @ kicks.T)
+            newest = times(by_state[size:], carried) + dense(by_noise[size:] @ kicks.T)
             past.append(newest - gains[size:] @ gains[:size].T)
         for age, with_state in enumerate(self.past_covariance[: evidence.depth - 1], start=1):
             gain = with_state @ earlier_gains
             self.output_mean[age] += gain @ surprise
-            self.output_variance[age] -= row_dots(gain, gain)
+            self.output_variance[age] -= squares(gain)
             if age < evidence.depth - 1:
                 past.append(times(moves, with_state.T).T - gain @ gains[:size].T)
         self.past_covariance = past
-        covariance = times(moves, self._carried[:size].T)
-        covariance += gram(kicks)
-        covariance -= gains[:size] @ gains[:size].T
+        covariance = add_gram(times(moves, carried, lower=True), kicks)
+        if len(surprise):  # in place, and only the lower triangle
+            covariance = linalg.blas.dsyrk(-1.0, gains[:size].T, 1.0, covariance.T, trans=1, overwrite_c=True).T
         self.covariance, self._updated = self._repaired(covariance), True
 
     def state(self) -> Moments:
@@ -119,23 +119,27 @@ class GaussianFilter(Filter):
         """The innovations, made white: their covariance with the step's values, their slope, and themselves."""
         if not len(evidence.values):
             return np.empty((len(self.step.values), 0)), np.empty((len(self.mean), 0)), np.empty(0)
-        expected, by_state, by_noise = self._measurements(evidence)
-        innovation = times(by_state, times(by_state, self.covariance).T) + gram(by_noise)
+        seen = self._measurements(evidence)
+        with_earlier = np.ascontiguousarray(times(seen.by_state, self.covariance).T)
+        noise = dense(seen.by_noise).T
+        innovation = times(seen.by_state, with_earlier) + times(seen.by_noise, noise)
         innovation[np.diag_indices_from(innovation)] += (
             evidence.variances + JITTER * np.diag(innovation) + TINY_VARIANCE
         )
         lower = linalg.cholesky(innovation, lower=True, check_finite=False)
-        whiten = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False).T
-        with_values = times(self.step.by_state, times(by_state, self.covariance).T) + dense(
-            self.step.by_noise @ by_noise.T
-        )
-        return with_values @ whiten, by_state.T @ whiten, (evidence.values - expected) @ whiten
+        whiten = linalg.lapack.dtrtri(lower, lower=True)[0].T
+        with_values = times(self.step.by_state, with_earlier) + times(self.step.by_noise, noise)
+        gains = linalg.blas.dtrmm(1.0, whiten.T, with_values.T, lower=True, overwrite_b=True).T
+        earlier_gains = seen.by_state.T @ whiten if self.past_covariance else np.empty(0)
+        return gains, earlier_gains, (evidence.values - seen.values) @ whiten
 
     def _repaired(self, covariance: Array) -> Array:
-        """Symmetric and positive definite despite rounding, and no wider than means anything."""
+        """From its lower triangle: positive definite despite rounding, and no wider than means anything."""
+        mirror(covariance)
         variance = np.maximum(np.diag(covariance), 0)
         shrink = np.minimum(self.system.widest_sd / np.sqrt(variance + TINY_VARIANCE), 1)
-        covariance += covariance.T.copy()
-        covariance *= 0.5 if shrink.min() == 1 else 0.5 * np.outer(shrink, shrink)
+        wide = np.flatnonzero(shrink < 1)
+        covariance[wide] *= shrink[wide, None]
+        covariance[:, wide] *= shrink[wide]
         covariance[np.diag_indices_from(covariance)] = variance * shrink**2 * (1 + JITTER) + TINY_VARIANCE
         return covariance

@@ -36,7 +36,7 @@ class Metanet(TrafficModel):
         """At this density an entry admits nothing."""
 
     variables = 2
-    cell_m = 400.0
+    cell_m = 500.0
     critical_speed_share = 0.6
 
     def __init__(self, settings: Any, cells: Cells) -> None:
@@ -57,10 +57,10 @@ class Metanet(TrafficModel):
     ) -> Motion:
         return Motion(*kernels.advance(states.copy(), steps, *self._arguments(conditions, step_s)))
 
-    def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.csr_array:
+    def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.coo_array:
         rows, columns, values = kernels.jacobian(state, *self._arguments(conditions, step_s))
         shape = (4 * len(self.cells), state.size + sum(len(each) for each in conditions))
-        return sparse.csr_array((values, (rows, columns)), shape=shape)
+        return sparse.coo_array((values, (rows, columns)), shape=shape)
 
     def _arguments(self, conditions: Conditions, step_s: float) -> tuple[Any, ...]:
         own = self.settings

@@ -53,7 +53,7 @@ class Compositional(TrafficModel):
         """The spread that speed gains in 10 s."""
 
     variables = 2
-    cell_m = 400.0
+    cell_m = 500.0
     critical_speed_share = 0.65
 
     def __init__(self, settings: Any, cells: Cells) -> None:

@@ -19,6 +19,7 @@ from roadfuse.core.state.trips import paths
 from roadfuse.networks.arrays import Array
 
 STOP_AND_GO_KMH = 35.0  # the mean speed at which vehicles' speeds differ most
+FREE_EXCESS = 0.007  # relative: variance over squared speed, for drivers who differ by 8 or 9 %
 MEMORY_S = 3 * 3600.0
 NEAR_M = 400.0  # within about this distance of a detector, the estimate carries that detector's excess
 BESIDE_M = 150.0  # a probe this near to a detector is in the same traffic
@@ -60,6 +61,8 @@ class SpaceMean(Screen):
 
     def screen(self, batch: Measurements, scene: Scene) -> Measurements:
         readings = dict(batch.readings)
+        if "spot-speed" in readings:
+            readings["spot-speed"] = readings["spot-speed"].but(value=readings["spot-speed"].value * (1 - FREE_EXCESS))
         for sums in (self.lengths, self.by_occupancy, self.by_vehicles):
             sums *= math.exp(-self.interval_s / MEMORY_S)
         if "occupancy" in readings:

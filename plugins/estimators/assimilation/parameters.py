@@ -55,7 +55,7 @@ class Parameters:
         fork_sources = sparse.eye_array(len(self.cells), format="csr")[ways.source[self._forks]]
         self._siblings = sparse.csr_array(fork_sources @ fork_sources.T, dtype=np.float32)
 
-        self._chancy = slice(self.rows["inflow"].start, self.rows["branch"].stop)
+        self.chancy = slice(self.rows["inflow"].start, self.rows["branch"].stop)
         branch_vph = self._usual.split[layout.branches] * USUAL_VPHPL * self.cells.lanes[ways.source[layout.branches]]
         self._usual_vehicles: Array = np.r_[self._usual.inflow_vph, branch_vph] * interval_s / HOUR_S
         self.noise_size = self.walk.shape[1] + len(self._usual_vehicles)
@@ -75,7 +75,7 @@ class Parameters:
         )
         np.clip(moved, self.low[:, None].astype(dtype), self.high[:, None].astype(dtype), out=moved)
         now = moved.copy()
-        now[self._chancy] += self._chance_sd(moved) * noise[steps:]
+        now[self.chancy] += self.chance_sd(moved) * noise[steps:]
         return moved, self.conditions(now)
 
     def bounded(self, values: Array) -> Array:
@@ -89,30 +89,23 @@ class Parameters:
         conditions.split[self._forks] /= self._siblings @ conditions.split[self._forks]
         return conditions
 
-    def derivatives(self, values: Array, moved: Array, conditions: Conditions) -> tuple[sparse.csr_array, ...]:
-        """Of the moved parameters and of the conditions, by the parameters and then the noise, for a batch of one."""
-        amplitude, chance = np.ones(self.size), self._chance_sd(moved)[:, 0]
-        amplitude[self.rows["bottleneck"]] = self._depth_factor(values)[:, 0]
-        blocks = [
-            sparse.diags_array(self.decay),
-            self.walk * amplitude[:, None],
-            sparse.csr_array((self.size, len(chance))),
-        ]
-        of_moved = sparse.hstack(blocks, format="csr")
-        where = (np.arange(self.size)[self._chancy], of_moved.shape[1] - len(chance) + np.arange(len(chance)))
-        of_logs = self._effect @ (of_moved + sparse.csr_array((chance, where), shape=of_moved.shape))
-        levels = np.concatenate(conditions._replace(gain=conditions.gain + 1))[:, 0]
-        of_levels = sparse.csr_array(of_logs * levels[:, None])
-        if len(self._forks):  # shares are normalised, so a rise in one lowers its siblings
-            row, column = (self._cuts[4] + self._forks[index] for index in self._siblings.nonzero())
-            of_levels -= sparse.csr_array((levels[row], (row, column)), shape=(len(levels),) * 2) @ of_levels
-        return of_moved, of_levels
+    def walk_before(self, values: Array) -> sparse.csr_array:
+        """The walk of a batch of one, as noise that is added before the step."""
+        amplitude = 1 / self.decay
+        amplitude[self.rows["bottleneck"]] *= self._depth_factor(values)[:, 0]
+        return sparse.csr_array(self.walk * amplitude[:, None])
+
+    def cells_moved(self) -> sparse.csr_array:
+        """Cells by parameters: not zero where the parameter changes a condition at the cell."""
+        ways, every = self.cells.connections, np.arange(len(self.cells))
+        cell = np.r_[np.tile(every, 4), ways.entries, ways.source, ways.exits]
+        return sparse.csr_array(sparse.eye_array(len(every), format="csr")[cell].T @ abs(self._effect))
 
     def _depth_factor(self, values: Array) -> Array:
         return np.asarray(1 + DEEP_BOTTLENECK * np.maximum(-values[self.rows["bottleneck"]] - 0.2, 0))
 
-    def _chance_sd(self, values: Array) -> Array:
-        vehicles = self._usual_vehicles[:, None].astype(values.dtype) * np.exp(values[self._chancy])
+    def chance_sd(self, values: Array) -> Array:
+        vehicles = self._usual_vehicles[:, None].astype(values.dtype) * np.exp(values[self.chancy])
         return np.asarray(np.sqrt(ARRIVAL_VARIANCE / (vehicles + 1)))
 
     def _usual_conditions(self, model: TrafficModel, own: AssimilationSettings) -> Conditions:

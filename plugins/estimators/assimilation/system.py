@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from roadfuse.core.contracts.filter import Linearisation, System
 from roadfuse.core.contracts.model import Conditions, TrafficModel
@@ -14,6 +14,7 @@ from roadfuse.networks.arrays import Array
 from roadfuse.plugins.estimators.assimilation.noise import two_scales
 from roadfuse.plugins.estimators.assimilation.parameters import Parameters
 from roadfuse.plugins.estimators.assimilation.settings import AssimilationSettings
+from roadfuse.plugins.estimators.assimilation.tangents import Tangents
 
 DENSITY_OFFSET_VPKMPL = 3.0
 DENSEST_VPKMPL = 135.0
@@ -62,94 +63,57 @@ class TrafficSystem(System):
 
         scale, slice_min = coarseness(interval_s), interval_s / self.slices / 60
         self.shake = two_scales(cells.corridor, cells.x_m, own.noise_length_m * scale).astype(np.float32)
-        self._detail = two_scales(cells.corridor, cells.x_m, own.detail_length_m * scale).astype(np.float32)
+        self.detail = two_scales(cells.corridor, cells.x_m, own.detail_length_m * scale).astype(np.float32)
         strength = math.sqrt(slice_min) / scale
-        self._shake_sd = (own.noise_free * strength, own.noise_jam * strength)
-        self._shake_mean = own.noise_mean * slice_min
-        sizes = [parameters.noise_size, *[self._detail.shape[1]] * 2, *[self.shake.shape[1]] * self.slices]
+        self._shake_sds = (own.noise_free * strength, own.noise_jam * strength)
+        self.shake_mean = own.noise_mean * slice_min
+        sizes = [parameters.noise_size, *[self.detail.shape[1]] * 2, *[self.shake.shape[1]] * self.slices]
         self.noise_size, self._noise_cuts = sum(sizes), np.cumsum(sizes)[:-1]
 
     def advance(self, states: Array, noise: Array, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
         wander, speed_detail, flow_detail, *shakes = np.split(noise, self._noise_cuts)
         moved, conditions = self.parameters.advance(states[self.traffic_size :], wander, self.trend)
-        traffic = self._decoded(states)
+        traffic = self.decoded(states)
         flow_vph, density_vpkm = np.zeros_like(traffic[0]), np.zeros_like(traffic[0])
         for shake in shakes:
-            sd = _between(*self._shake_sd, _jam(traffic[0], conditions))
-            traffic[0] *= np.exp(sd * (self.shake @ shake) + self._shake_mean)
+            sd = self.shake_sd(traffic[0], conditions)
+            traffic[0] *= np.exp(sd * (self.shake @ shake) + self.shake_mean)
             traffic, flow, density = self.model.advance(traffic, conditions, self.step_s, self.steps, rng)
             flow_vph += flow / self.slices
             density_vpkm += density / self.slices
-        outputs = self._outputs(flow_vph, density_vpkm, conditions)
-        speed_sd, flow_sd = self._detail_sd(density_vpkm, conditions)
-        outputs[: len(flow_vph)] += speed_sd * (self._detail @ speed_detail)
-        outputs[len(flow_vph) :] += flow_sd * (self._detail @ flow_detail)
+        outputs = self.outputs(flow_vph, density_vpkm, conditions)
+        speed_sd, flow_sd = self.detail_sd(density_vpkm, conditions)
+        outputs[: len(flow_vph)] += speed_sd * (self.detail @ speed_detail)
+        outputs[len(flow_vph) :] += flow_sd * (self.detail @ flow_detail)
         return np.concatenate([self.encoded(traffic), moved]), outputs
 
     def linearise(self, state: Array) -> Linearisation | None:
-        """The chain rule through every step of `advance`. Each `d_` matrix is by the state and then the noise."""
-        count, size, parameters = len(self.model.cells), len(state), self.parameters
-        values = state[self.traffic_size :, None]
-        moved, conditions = parameters.advance(values, np.zeros((parameters.noise_size, 1)), self.trend)
-        traffic = self._decoded(state[:, None])
-        if self.model.jacobian(traffic, conditions, self.step_s) is None:
-            return None
-        width, starts = size + self.noise_size, size + self._noise_cuts
+        return self._tangents.at(state) if self._tangents else None
 
-        def placed(block: sparse.sparray, column: int, rows: int) -> sparse.csr_array:
-            block = sparse.csr_array(block)
-            pointers = np.pad(block.indptr, (0, rows - block.shape[0]), mode="edge")
-            return sparse.csr_array((block.data, block.indices + column, pointers), shape=(rows, width))
+    @cached_property
+    def _tangents(self) -> Tangents | None:
+        conditions = self.parameters.conditions(self.parameters.centre[:, None])
+        traffic = np.ones((self.model.variables, len(self.model.cells), 1))
+        return None if self.model.jacobian(traffic, conditions, self.step_s) is None else Tangents(self)
 
-        d_moved, d_conditions = (
-            placed(block, self.traffic_size, block.shape[0])
-            for block in parameters.derivatives(values, moved, conditions)
-        )
-        d_traffic = placed(sparse.diags_array(traffic.ravel() + self.offset[:, 0]), 0, self.traffic_size)
-        means, d_means = np.zeros((2 * count, 1)), sparse.csr_array((2 * count, width))
-        for start in starts[2:]:
-            growth = np.r_[np.full(count, math.exp(self._shake_mean)), np.ones(self.traffic_size - count)]
-            sd = _between(*self._shake_sd, _jam(traffic[0], conditions))
-            traffic[0] *= growth[0]
-            d_traffic = d_traffic * growth[:, None] + placed(self.shake * (sd * traffic[0]), start, self.traffic_size)
-            for _ in range(self.steps):
-                jacobian = self.model.jacobian(traffic, conditions, self.step_s)
-                d_motion = jacobian @ sparse.vstack([d_traffic, d_conditions], format="csr")
-                traffic, *step_means = self.model.advance(traffic, conditions, self.step_s, 1)
-                d_traffic = d_motion[: self.traffic_size]
-                means, d_means = means + np.concatenate(step_means), d_means + d_motion[self.traffic_size :]
-        means, d_means = means / (self.slices * self.steps), d_means / (self.slices * self.steps)
-
-        flow_vph, density_vpkm = means[:count], means[count:]
-        outputs = self._outputs(flow_vph, density_vpkm, conditions)
-        speed_kmh, d_flow, d_free = np.exp(outputs[:count]) - SPEED_OFFSET_KMH, d_means[:count], d_conditions[:count]
-        capped = flow_vph > density_vpkm * conditions.free_speed_kmh
-        d_speed = (d_flow + d_free * EMPTY_VPKM - d_means[count:] * speed_kmh) * (~capped / (density_vpkm + EMPTY_VPKM))
-        speed_sd, flow_sd = self._detail_sd(density_vpkm, conditions)
-        encoded = self.encoded(traffic)
-        blocks = [
-            d_traffic * np.exp(-encoded),
-            d_moved,
-            (d_speed + d_free * capped) * np.exp(-outputs[:count]) + placed(self._detail * speed_sd, starts[0], count),
-            d_flow * np.exp(-outputs[count:]) + placed(self._detail * flow_sd, starts[1], count),
-        ]
-        derivatives = sparse.vstack(blocks, format="csr")
-        return Linearisation(np.r_[encoded, moved, outputs][:, 0], derivatives[:, :size], derivatives[:, size:])
+    def shake_sd(self, density_vpkm: Array, conditions: Conditions) -> Array:
+        """The spread that the logarithm of density gains in a slice."""
+        return _between(*self._shake_sds, _jam(density_vpkm, conditions))
 
     def encoded(self, traffic: Array) -> Array:
         return np.asarray(np.log(np.maximum(traffic.reshape(self.traffic_size, -1), 0) + self.offset))
 
-    def _decoded(self, states: Array) -> Array:
+    def decoded(self, states: Array) -> Array:
         traffic = np.maximum(np.exp(np.minimum(states[: self.traffic_size], self._highest)) - self.offset, EMPTY_VPKM)
         return np.asarray(traffic).reshape(self.model.variables, len(self.model.cells), -1)
 
-    def _outputs(self, flow_vph: Array, density_vpkm: Array, conditions: Conditions) -> Array:
+    def outputs(self, flow_vph: Array, density_vpkm: Array, conditions: Conditions) -> Array:
         free_kmh = conditions.free_speed_kmh
         speed_kmh = np.minimum((flow_vph + EMPTY_VPKM * free_kmh) / (density_vpkm + EMPTY_VPKM), free_kmh)
         outputs = np.concatenate([speed_kmh + SPEED_OFFSET_KMH, flow_vph + FLOW_OFFSET_VPH])
         return np.asarray(np.log(outputs, out=outputs))
 
-    def _detail_sd(self, density_vpkm: Array, conditions: Conditions) -> tuple[Array, Array]:
+    def detail_sd(self, density_vpkm: Array, conditions: Conditions) -> tuple[Array, Array]:
         own, jam = self.own, _jam(density_vpkm, conditions)
         return _between(own.detail_free, own.detail_jam, jam), _between(own.detail_flow, own.detail_jam, jam)
 

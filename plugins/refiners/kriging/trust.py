@@ -25,6 +25,8 @@ EVEN_SKILL = 0.9
 EVEN_SD_KMH = 4.5
 STEEPNESS = 5.0
 TRIP_CREDIT = 1.5  # on the skill, where travel times are the main news between detectors: kriging does not see them
+SMALL_DETAIL_KMH = 4.0  # of detail below this, a share is the filter's own noise
+SAMPLING_SHARE = 0.4
 FREE_SHARE = 0.65
 LARGEST_OFFSET_KMH = 20.0
 
@@ -71,7 +73,8 @@ class Trust(Stateful):
         filter_sd_kmh = (EVEN_SD_KMH * (skill / EVEN_SKILL) ** STEEPNESS)[self.cells.corridor]
         # Kriging knows nothing of the trips, so a large detail that they brought is its error, not the filter's.
         variance = kriging_variance + by_trips[self.cells.corridor] * detail_kmh**2
-        return np.asarray(variance / (variance + filter_sd_kmh**2))
+        small = 1 / (1 + (detail_kmh / SMALL_DETAIL_KMH) ** 2)
+        return np.asarray(variance / (variance + filter_sd_kmh**2) * (1 - SAMPLING_SHARE * small))
 
     def ramps_counted(self) -> Array:
         """By cell: the share of its corridor's ramps that have counters, which only the filter can use."""

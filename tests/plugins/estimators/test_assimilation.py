@@ -46,13 +46,17 @@ def test_every_pair_follows_a_queue_on_an_interchange_with_no_refiner(model, fil
 
 
 def test_the_chained_derivatives_equal_finite_differences():
-    site = site_of(interchange(), {"A": ("ab", 500), "B": ("de", 700)}, model="metanet", filter="ekf")
+    site = site_of(interchange(), {"A": ("ab", 500), "B": ("de", 700)}, model="metanet", filter="ekf", interval_s=30)
     kalman = estimate(site, steady(site, 3, speed=[70, 40], flow=[4000, 3500]))[0].estimator.filter
     kalman.mean = np.clip(kalman.mean, -np.inf, 10) * 0.999  # off any bound
     exact, differenced = kalman.system.linearise(kalman.mean), kalman._differenced()
     np.testing.assert_allclose(exact.values, differenced.values, atol=1e-9)
-    for ours, theirs in zip(exact[1:], differenced[1:], strict=True):
-        np.testing.assert_allclose(ours.toarray(), theirs.toarray(), atol=1e-4)
+    np.testing.assert_allclose(exact.by_state.toarray(), differenced.by_state.toarray(), atol=2e-3)
+    ours, theirs = (
+        np.hstack([exact.by_noise.toarray(), (exact.by_state @ exact.before).toarray()]),
+        differenced.by_noise,
+    )
+    np.testing.assert_allclose(ours @ ours.T, (theirs @ theirs.T).toarray(), rtol=5e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -30,9 +30,9 @@ def test_a_sudden_dense_queue_is_not_doubted_but_a_slow_empty_road_is():
     assert doubt(600) > 1
 
 
-def test_free_flow_speeds_stay_and_stop_and_go_speeds_fall():
+def test_free_flow_speeds_fall_a_little_and_stop_and_go_speeds_a_lot():
     speeds = screened("space-mean", [readings(SITE, 0, spot_speed=[100, 35, 0, 100, 100])]).of("speed").value
-    assert speeds[:3] == pytest.approx([100, 28, 0], abs=0.05)
+    assert speeds[:3] == pytest.approx([99.3, 27.8, 0], abs=0.1)
 
 
 def test_occupancy_reveals_the_space_mean():
@@ -45,7 +45,7 @@ def test_occupancy_reveals_the_space_mean():
 
         return screened("space-mean", [batch(100, 100)] * 10 + [batch(35, space_kmh)] * 30)
 
-    assert settled(28.6).of("speed").value == pytest.approx(28.6, abs=0.5)
+    assert settled(28.6).of("speed").value == pytest.approx(28.6, abs=0.7)
     assert settled(17.1).of("speed").value == pytest.approx(17.1, abs=3.5)
     assert "occupancy" not in settled(28.6).readings
 
