@@ -69,15 +69,17 @@ class Pool:
 
     def _connected(self, jobs: int) -> Any:
         if self._client is None:
-            from distributed import Client
+            from distributed import Client, comm
 
             target = self.scheduler or self._open.enter_context(_local_cluster(min(self.workers, jobs)))
             try:
+                if self.scheduler:  # a client that fails on a malformed address hangs when it is closed
+                    comm.get_address_host_port(self.scheduler)
                 self._client = self._open.enter_context(Client(target, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
             except (OSError, ValueError) as error:
                 if not self.scheduler:
                     raise
-                raise InputError(f"--scheduler {self.scheduler}: no scheduler answers there ({error})") from None
+                raise InputError(f"--scheduler {self.scheduler}: cannot reach a scheduler there: {error}") from None
             if self.scheduler and not self._client.nthreads():
                 log.warning("the scheduler has no workers yet; waiting for one")
         return self._client

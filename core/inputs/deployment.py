@@ -151,7 +151,7 @@ def _merge(holder: Any, settings: Mapping[str, Any], prefix: str = "") -> None:
     """Tables are merged, and a source or route goes by its name. Any other value is replaced."""
     for part, value in settings.items():
         slot = _slot(holder, part, prefix + part)
-        held = holder[slot] if isinstance(holder, list) else holder.get(slot)
+        held = holder[slot] if isinstance(slot, int) else holder.get(slot)
         if isinstance(value, dict) and isinstance(held, dict | list):
             _merge(held, value, f"{prefix}{part}.")
         else:
