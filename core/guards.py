@@ -121,8 +121,9 @@ def _foreseen(answer: Any, plugin: Any, where: str, evidence: Evidence) -> Any:
 
 def _field(answer: Any, plugin: Any, *_: Any) -> Any:
     _instance(answer, Field)
-    for name in ("speed_kmh", "speed_sd_kmh", "flow_vph", "density_vpkm", "free_speed_kmh"):
+    for name in ("speed_kmh", "flow_vph", "density_vpkm", "free_speed_kmh"):
         _numbers(name, getattr(answer, name), (len(plugin.cells),), low=0)
+    _numbers("speed_sd_kmh", np.nan_to_num(answer.speed_sd_kmh), (len(plugin.cells),), low=0)  # NaN: no error bars
     return answer
 
 

@@ -48,11 +48,16 @@ class Registry:
     def names(self, kind: str) -> list[str]:
         return sorted(self.entries[kind])
 
+    def kinds_named(self, name: str) -> list[str]:
+        """The kinds that have a plugin of this name; at least one."""
+        if kinds := [kind for kind, entries in self.entries.items() if name in entries]:
+            return kinds
+        raise self._unknown("plugin", name, {name for entries in self.entries.values() for name in entries})
+
     def get(self, kind: str, name: str) -> Any:
         """The plugin's class."""
         if name not in self.entries[kind]:
-            broken = "".join(f" ({problem})" for problem in self.problems)
-            raise InputError(f"no {kind} plugin is named {name!r}{suggestion(name, self.entries[kind])}{broken}")
+            raise self._unknown(f"{kind} plugin", name, self.entries[kind])
         if (kind, name) in self._contested:
             raise InputError(self._contested[kind, name])
         entry = self.entries[kind][name]
@@ -78,6 +83,10 @@ class Registry:
             instance = plugin(own, *context)
         guard(instance, self._label(kind, name))
         return instance
+
+    def _unknown(self, what: str, name: str, names: Iterable[str]) -> InputError:
+        broken = "".join(f" ({problem})" for problem in self.problems)
+        return InputError(f"no {what} is named {name!r}{suggestion(name, names)}{broken}")
 
     def _label(self, kind: str, name: str) -> str:
         return f"{kind} plugin {name!r} of {self.entries[kind][name].package}"
