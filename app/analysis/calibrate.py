@@ -100,7 +100,8 @@ def _findings(base: Base, rivals: dict[str, Values], scored: pd.DataFrame, histo
         if wins
         else "Nothing scored better with both sets of draws, so the settings stay as they are."
     )
-    return Findings(sheets, notes, {"calibrated": nested({k: value for k, value in best.items() if value is not None})})
+    written = nested({key: value for key, value in best.items() if value or start[key]})
+    return Findings(sheets, notes, {"calibrated": written or {"plugins": {}}})  # an empty file cannot be included
 
 
 def _knobs(base: Base) -> Iterator[Knob]:

@@ -49,8 +49,9 @@ def test_evaluate_withholds_what_it_scores_against():
     assert overall.speeds.to_dict() == {"assimilation": 24, "interpolation": 24, "adaptive-smoothing": 24}
     assert overall.speed_in_90.notna().tolist() == [True, False, False]
     sources = pd.read_csv("out/sources.csv", index_col=["source", "estimator"])
-    # 4 km at these speeds take 171 s, and the devices 144 s.
-    assert sources.trip_mape["bluetooth", "interpolation"] == pytest.approx(171 / 144 - 1, abs=0.005)
+    # 500 m at 100 km/h, 3 km slowing evenly to 70, and 500 m at 70.
+    driven_s = 18 + 360 * np.log(100 / 70) + 1800 / 70
+    assert sources.trip_mape["bluetooth", "interpolation"] == pytest.approx(driven_s / TRIP.seconds - 1, abs=0.002)
     worth = pd.read_csv("out/worth.csv", index_col="source").speed_worth_kmh
     assert worth["loops"] > max(worth["bluetooth"], 3)
     assert "I-95" in printed
