@@ -11,15 +11,7 @@ from roadfuse.analysis.findings import Findings, Sheet
 from roadfuse.networks.arrays import Array
 from roadfuse.networks.errors import InputError
 
-SINGULAR_SHARE = 0.8  # the default rank is the least whose singular values make this share of their sum
 SD_PER_MEDIAN_STEP = 1.048  # of white noise: 1 / (0.6745 sqrt 2)
-
-
-def usual_rank(matrix: Array) -> int:
-    """Always below the number of columns: at full rank every score is the same."""
-    singular = linalg.svdvals(matrix)
-    rank = int(np.searchsorted(np.cumsum(singular), SINGULAR_SHARE * singular.sum())) + 1
-    return max(min(rank, matrix.shape[1] - 1), 1)
 
 
 def ranked(matrix: Array, rank: int, *, distinct: bool = False) -> tuple[Array, Array]:
@@ -57,7 +49,7 @@ def select_sensors(base: Base, keep: int | None = None, rank: int | None = None,
         raise InputError(f"--keep {keep}: there are only {len(ids)} detectors to choose from")
     if rank and rank >= len(ids):
         raise InputError(f"--rank {rank}: it must be below the {len(ids)} detectors, or all score the same")
-    rank = min(rank or (min(keep, len(ids) - 1) if distinct else usual_rank(matrix)), len(matrix))
+    rank = min(rank or keep, len(ids) - 1, len(matrix))  # at full rank every score is the same
     order, scores = ranked(matrix, rank, distinct=distinct)
 
     places = fixed.drop_duplicates("sensor_id").set_index("sensor_id").loc[ids, ["link_id", "offset_m"]]

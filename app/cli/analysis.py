@@ -28,7 +28,7 @@ Scheduler = Annotated[
 def select_sensors(
     subject: Subject,
     keep: Annotated[int | None, typer.Option(min=1, metavar="M", help="How many to keep. Default: half.")] = None,
-    rank: Annotated[int | None, typer.Option(min=1, metavar="K", help="How many singular vectors count.")] = None,
+    rank: Annotated[int | None, typer.Option(min=1, metavar="K", help="Singular vectors used. Default: M.")] = None,
     distinct: Annotated[bool, typer.Option("--distinct", help="Avoid detectors that repeat each other.")] = False,
     out: Out = None,
     db: Db = None,

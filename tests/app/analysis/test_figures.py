@@ -10,7 +10,7 @@ from support.roads import network
 from roadfuse import InputError
 from roadfuse.analysis.grid import Grid
 from roadfuse.analysis.scores import KMH_PER_MPH, figures, scorecard, tally
-from roadfuse.analysis.selection import ranked, stacked, usual_rank
+from roadfuse.analysis.selection import ranked, stacked
 from roadfuse.analysis.sweep import parse_grid
 
 ROAD = network(("a", "b", 1000, 2), ("b", "c", 1000, 2))
@@ -79,11 +79,10 @@ def test_scores_are_squares_of_the_singular_vectors():
 
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.integers(0, 1000), st.integers(2, 9))
-def test_full_rank_tells_nothing_so_the_usual_rank_stays_below_it(seed, columns):
+def test_scores_sum_to_one_and_tell_nothing_at_full_rank(seed, columns):
     matrix = np.random.default_rng(seed).normal(size=(40, columns))
     assert ranked(matrix, columns)[1] == pytest.approx(np.full(columns, 1 / columns))
-    assert usual_rank(matrix) < columns
-    assert ranked(matrix, usual_rank(matrix))[1].sum() == pytest.approx(1)
+    assert ranked(matrix, columns // 2)[1].sum() == pytest.approx(1)
 
 
 def test_distinct_passes_over_a_twin():
