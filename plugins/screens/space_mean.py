@@ -20,6 +20,7 @@ from roadfuse.networks.arrays import Array
 
 STOP_AND_GO_KMH = 35.0  # the mean speed at which vehicles' speeds differ most
 FREE_EXCESS = 0.007  # relative: variance over squared speed, for drivers who differ by 8 or 9 %
+FREE_EXCESS_SD = 0.01
 MEMORY_S = 3 * 3600.0
 NEAR_M = 400.0  # within about this distance of a detector, the estimate carries that detector's excess
 BESIDE_M = 150.0  # a probe this near to a detector is in the same traffic
@@ -42,12 +43,12 @@ class SpaceMean(Screen):
     """
 
     class Settings(settings.Settings):
-        excess_kmh: float = Field(7.0, ge=0)
+        excess_kmh: float = Field(6.0, ge=0)
         """How much too high an arithmetic mean reads in stop-and-go traffic, before anything is learnt."""
         excess_sd_kmh: float = Field(5.0, ge=0)
         """How far that may be off; 0 keeps it as it is."""
 
-    memory = ("lengths", "by_occupancy", "by_vehicles", "heard")
+    memory = ("lengths", "by_occupancy", "by_vehicles", "in_free_flow", "heard")
 
     def __init__(self, settings: Any, site: Site) -> None:
         super().__init__(settings, site)
@@ -57,13 +58,12 @@ class SpaceMean(Screen):
         self.lengths: Array = np.zeros((2, len(self.stations)))
         self.by_occupancy: Array = np.zeros((2, corridors))
         self.by_vehicles: Array = np.zeros((2, corridors))
+        self.in_free_flow: Array = np.zeros((2, corridors))
         self.heard: Array = np.zeros(len(self.stations), bool)
 
     def screen(self, batch: Measurements, scene: Scene) -> Measurements:
         readings = dict(batch.readings)
-        if "spot-speed" in readings:
-            readings["spot-speed"] = readings["spot-speed"].but(value=readings["spot-speed"].value * (1 - FREE_EXCESS))
-        for sums in (self.lengths, self.by_occupancy, self.by_vehicles):
+        for sums in (self.lengths, self.by_occupancy, self.by_vehicles, self.in_free_flow):
             sums *= math.exp(-self.interval_s / MEMORY_S)
         if "occupancy" in readings:
             self._learn_from_occupancy(batch)
@@ -78,7 +78,9 @@ class SpaceMean(Screen):
             self.heard[spot.sensor] = True
             mean_kmh, sd_kmh = (each[self.stations.corridor[spot.sensor]] for each in self.excess_kmh())
             share = unevenness(spot.value, self.stations.free_speed_kmh[spot.sensor])
-            value = np.maximum(spot.value - share * mean_kmh, spot.value / 2)
+            total, weight = self.in_free_flow[:, self.stations.corridor[spot.sensor]]
+            free_excess = np.maximum((total + FREE_EXCESS / FREE_EXCESS_SD**2) / (weight + FREE_EXCESS_SD**-2), 0)
+            value = np.maximum(spot.value * (1 - (1 - share) * free_excess) - share * mean_kmh, spot.value / 2)
             doubt = spot.doubt + (share * sd_kmh / (value + SPEED_OFFSET_KMH)) ** 2
             readings["speed"] = Readings.join([batch.of("speed"), spot.but(value=value, doubt=doubt)])
         return batch.but(readings={quantity: each for quantity, each in readings.items() if len(each)})
@@ -113,7 +115,9 @@ class SpaceMean(Screen):
             beside & (spot.time_s[:, None] <= probes.time_s) & (probes.time_s < spot.known_s[:, None])
         )
         share = unevenness(spot.value, stations.free_speed_kmh[spot.sensor])[reading]
-        self._add(self.by_vehicles, corridor[probe], share, spot.value[reading] - probes.value[probe], PROBE_SD_KMH)
+        spot_kmh, gap_kmh = spot.value[reading], spot.value[reading] - probes.value[probe]
+        self._add(self.by_vehicles, corridor[probe], share, gap_kmh, PROBE_SD_KMH)
+        self._add(self.in_free_flow, corridor[probe], spot_kmh * (share < 0.05), gap_kmh, PROBE_SD_KMH)
 
     def _learn_from_trips(self, batch: Measurements, scene: Scene) -> None:
         """Where the estimate near a detector is faster than the vehicles there, too little was taken off."""

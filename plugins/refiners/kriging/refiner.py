@@ -29,12 +29,14 @@ QUEUE_REACH_M = 3000.0
 NEGLIGIBLE = 0.02  # a regime of less weight is not solved for
 CHECK_AFTER_S = 120.0  # a reading is held against the others once they surround it in time
 OWN_IN_QUEUES = 0.6  # at full trust, how far the filter prevails even at a detector in a queue, where they read worst
+SMALL_DETAIL_KMH, NOISE_SHARE = 4.0, 0.4  # of detail smaller than this, so much is the filter's own noise
+USUAL_PLACE_SD_KMH = 3.0  # where neighbouring stations differ by more, the rest is their own bias
 FLOW_DOUBT = 1e4  # turns doubt into variance, on the scale of the regimes' spreads
 FLOW_TRUST = (0.3, 0.85)  # the weight of the filter's detail in flow, at no trust and at full trust
 FLOW_FOLLOWS_SPEED = 0.45  # how far flow in a queue follows the diagram where kriging has changed the speed
 FILTER_DENSITY = (0.55, 0.8)  # the weight of the filter's own density, at no trust and at full trust
 # The error bar's parts, scaled so that 90 % intervals hold about 90 % of the truth.
-SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.62, 1.07, 0.7, 1.3, 0.27
+SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.56, 1.07, 0.55, 1.45, 0.27
 
 
 class Kriging(Refiner):
@@ -52,7 +54,7 @@ class Kriging(Refiner):
         neighbours: int = pydantic.Field(48, ge=4, le=500)
         """How many readings each kilometre of a queue is estimated from; half as many serve elsewhere."""
 
-    memory = ("speeds", "flows", "fields", "measured_kmh", "habits", "trust")
+    memory = ("speeds", "flows", "fields", "measured_kmh", "habits", "trust", "_further_bias_kmh")
 
     def __init__(self, settings: Any, site: Site, cells: Cells) -> None:
         super().__init__(settings, site, cells)
@@ -66,6 +68,7 @@ class Kriging(Refiner):
         self.trust = Trust(site, cells, self.interval_s)
         self.speeds, self.flows = Readings.empty(), Readings.empty()
         self.fields: list[Field] = []
+        self._further_bias_kmh = 0.0
         self.measured_kmh: deque[Array] = deque(maxlen=max(round(CHECK_AFTER_S / self.interval_s), 1) + 2)
 
     def take(self, batch: Measurements, predicted: Field, fields: Sequence[Field]) -> None:
@@ -81,6 +84,7 @@ class Kriging(Refiner):
 
         self.speeds, self.flows = recent(self.speeds, *SPEEDS), recent(self.flows, "flow")
         self.trust.learn(batch, predicted)
+        self._further_bias_kmh = max(float(np.sqrt(self.trust.place_variance().max())) - USUAL_PLACE_SD_KMH, 0)
         self.measured_kmh.append(self.trust.stations.values(batch, *SPEEDS))
         if len(self.measured_kmh) == self.measured_kmh.maxlen:
             self._learn_habits(predicted.time_s - (len(self.measured_kmh) - 2) * self.interval_s)
@@ -93,7 +97,8 @@ class Kriging(Refiner):
 
         detail_kmh = field.speed_kmh - drift_kmh
         trust = self.trust.in_detail(detail_kmh, variance)
-        speed_kmh = speed_kmh + trust * (detail_kmh + OWN_IN_QUEUES * jam * (drift_kmh - speed_kmh))
+        real_kmh = detail_kmh * (1 - NOISE_SHARE / (1 + (detail_kmh / SMALL_DETAIL_KMH) ** 2))
+        speed_kmh = speed_kmh + trust * (real_kmh + OWN_IN_QUEUES * jam * (drift_kmh - speed_kmh))
         speed_kmh = np.clip(speed_kmh, CRAWL_KMH, np.maximum(1.3 * field.free_speed_kmh, field.speed_kmh))
         squares = SD_OF_FILTER**2 * trust * field.speed_sd_kmh**2 + SD_OF_PLACE**2 * self.trust.place_variance()
         squares += SD_OF_KRIGING**2 * (1 - trust) * variance * (jam + SD_IN_FREE_FLOW**2 * (1 - jam))
@@ -140,6 +145,7 @@ class Kriging(Refiner):
         before = np.r_[0, np.cumsum(wanted)]
         blocks = self._blocks[before[self._blocks[:, 1]] > before[self._blocks[:, 0]]]
         most = self.settings.neighbours // (1 if shape is self.jam.speed else 2)  # only waves need so many
+        shape = shape._replace(station_sd=shape.station_sd + self._further_bias_kmh)
         return np.vstack(krige(points, values, noise, targets, blocks, np.full(len(blocks), -1), shape, most))
 
     def _learn_habits(self, time_s: float) -> None:

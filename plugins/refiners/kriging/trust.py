@@ -21,12 +21,10 @@ LARGEST_MISS_KMH = 30.0
 DOUBTED = 0.01
 # Where the model describes a road, its squared forecast error is about 0.7 of that of "no change"; where it does
 # not, 1 or more. At `EVEN_SKILL` its field is taken to err by `EVEN_SD_KMH`, and trust falls steeply beyond.
-EVEN_SKILL = 0.9
+EVEN_SKILL = 0.86
 EVEN_SD_KMH = 4.5
 STEEPNESS = 5.0
 TRIP_CREDIT = 1.5  # on the skill, where travel times are the main news between detectors: kriging does not see them
-SMALL_DETAIL_KMH = 4.0  # of detail below this, a share is the filter's own noise
-SAMPLING_SHARE = 0.4
 FREE_SHARE = 0.65
 LARGEST_OFFSET_KMH = 20.0
 
@@ -73,8 +71,7 @@ class Trust(Stateful):
         filter_sd_kmh = (EVEN_SD_KMH * (skill / EVEN_SKILL) ** STEEPNESS)[self.cells.corridor]
         # Kriging knows nothing of the trips, so a large detail that they brought is its error, not the filter's.
         variance = kriging_variance + by_trips[self.cells.corridor] * detail_kmh**2
-        small = 1 / (1 + (detail_kmh / SMALL_DETAIL_KMH) ** 2)
-        return np.asarray(variance / (variance + filter_sd_kmh**2) * (1 - SAMPLING_SHARE * small))
+        return np.asarray(variance / (variance + filter_sd_kmh**2))
 
     def ramps_counted(self) -> Array:
         """By cell: the share of its corridor's ramps that have counters, which only the filter can use."""

@@ -32,7 +32,7 @@ def test_a_sudden_dense_queue_is_not_doubted_but_a_slow_empty_road_is():
 
 def test_free_flow_speeds_fall_a_little_and_stop_and_go_speeds_a_lot():
     speeds = screened("space-mean", [readings(SITE, 0, spot_speed=[100, 35, 0, 100, 100])]).of("speed").value
-    assert speeds[:3] == pytest.approx([99.3, 27.8, 0], abs=0.1)
+    assert speeds[:3] == pytest.approx([99.3, 29, 0], abs=0.1)
 
 
 def test_occupancy_reveals_the_space_mean():
