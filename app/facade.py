@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow as pa
 
+from roadfuse.analysis.pool import Pool
 from roadfuse.core.ledger import COLUMNS
 from roadfuse.core.registry import Registry
 from roadfuse.core.results import TIME_COLUMNS, Table
@@ -25,6 +26,7 @@ from roadfuse.runs import execute
 from roadfuse.runs.files import csv_bytes, prepare_folder, write_file
 from roadfuse.runs.plan import Progress, no_progress
 from roadfuse.runs.setup import Setup
+from roadfuse.runs.shares import Crew
 from roadfuse.runs.span import local_time
 
 if TYPE_CHECKING:
@@ -180,18 +182,24 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     without: Sequence[str] = (),
     plugins: Iterable[object] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = no_progress,
 ) -> Run:
     """Load a deployment's files into the store and estimate. With `out`, also write the results there.
 
     `overrides` sets dotted keys, `without` withholds sources or sensors, and `plugins` are modules or objects with
-    hook implementations, beside those installed.
+    hook implementations, beside those installed. A large network's unconnected parts can be shared among local
+    `workers`, or those of a dask `scheduler`; the results are the same.
     """
-    setup = Setup.read(Path(deployment), overrides, _names(without), Registry(plugins))
+    crew = _crew(workers, scheduler, plugins)
+    setup = Setup.read(Path(deployment), overrides, _names(without), Registry(crew.plugins))
     if out is not None:
         prepare_folder(Path(out))
     with Store(db, create=True) as store:
-        return _written(Run(store, execute.run_files(store, setup, progress)), out, progress)
+        with crew.pool:
+            run_id = execute.run_files(store, setup, progress, crew)
+        return _written(Run(store, run_id), out, progress)
 
 
 def rerun(
@@ -202,13 +210,18 @@ def rerun(
     overrides: Mapping[str, Any] | None = None,
     without: Sequence[str] = (),
     plugins: Iterable[object] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = no_progress,
 ) -> Run:
     """Estimate again from exactly what a stored run saw. The arguments are those of `run`."""
+    crew = _crew(workers, scheduler, plugins)
     with Store(db) as store:
         if out is not None:
             prepare_folder(Path(out))
-        new_id = execute.run_again(store, run_id, overrides, _names(without), Registry(plugins), progress)
+        with crew.pool:
+            registry = Registry(crew.plugins)
+            new_id = execute.run_again(store, run_id, overrides, _names(without), registry, progress, crew)
         return _written(Run(store, new_id), out, progress)
 
 
@@ -230,6 +243,12 @@ def list_runs(*, db: PathLike | None = None) -> pd.DataFrame:
     with Store(db) as store:
         lines = [line(record) for record in runs.all_runs(store)]
     return pd.DataFrame(lines, columns=["run_id", "deployment", "status", "start", "end", "created", "rerun_of"])
+
+
+def _crew(workers: int | None, scheduler: str | None, plugins: Iterable[object]) -> Crew:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: must be at least 1, not {workers}")
+    return Crew(Pool(workers if scheduler else workers or 1, scheduler), tuple(plugins))
 
 
 def _names(without: Sequence[str]) -> Sequence[str]:

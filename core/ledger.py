@@ -28,7 +28,7 @@ class Fate(StrEnum):
     PURGED = "purged"
 
 
-_USED, _UNDECIDED = 0, 1
+USED, UNDECIDED = 0, 1
 
 
 class Ledger(Stateful):
@@ -41,7 +41,7 @@ class Ledger(Stateful):
 
     def __init__(self) -> None:
         self._accounts: dict[tuple[str, str], int] = {}
-        self._verdicts = {(Fate.USED.value, ""): _USED, (Fate.UNMATCHED.value, "nothing could use it"): _UNDECIDED}
+        self._verdicts = {(Fate.USED.value, ""): USED, (Fate.UNMATCHED.value, "nothing could use it"): UNDECIDED}
         self._closed: dict[tuple[int, int], int] = {}
         self._next_row = 0
         self._row, self._account, self._verdict = (np.empty(0, np.int64) for _ in range(3))
@@ -55,17 +55,17 @@ class Ledger(Stateful):
         self._next_row += len(rows)
         self._row = np.concatenate([self._row, rows])
         self._account = np.concatenate([self._account, accounts[codes]])
-        self._verdict = np.concatenate([self._verdict, np.full(len(rows), _UNDECIDED)])
+        self._verdict = np.concatenate([self._verdict, np.full(len(rows), UNDECIDED)])
         self._known_s = np.concatenate([self._known_s, known_s])
         return rows
 
     def use(self, rows: Array) -> None:
-        self._verdict[self._find(rows)] = _USED
+        self._verdict[self._find(rows)] = USED
 
     def set_aside(self, rows: Array, fate: Fate, reason: str) -> None:
         """Rows are counted by reason, so a reason should not hold a row's own values."""
         found = self._find(rows)
-        if len(found := found[self._verdict[found] == _UNDECIDED]):
+        if len(found := found[self._verdict[found] == UNDECIDED]):
             self._verdict[found] = self._verdicts.setdefault((fate.value, reason), len(self._verdicts))
 
     def close(self, before_s: float) -> None:

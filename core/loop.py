@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -68,14 +68,19 @@ class Loop(Stateful):
     """`add` rows that hold no repeats, then `advance` to a time up to which they are complete.
 
     The numbers do not depend on how the rows are ordered or cut into batches, as long as none is late.
+    A large network is estimated in unconnected parts. Given the numbers of some `parts`, the loop gives only their
+    results; OD goes with the last part.
     """
 
     memory = ("ledger", "lanes")
 
-    def __init__(self, site: Site) -> None:
-        self.site, self.ledger = site, Ledger()
+    def __init__(self, site: Site, parts: Sequence[int] | None = None, ledger: Ledger | None = None) -> None:
+        self.site, self.ledger = site, ledger or Ledger()
+        self.closing_s = (
+            site.start_s
+        )  # the end of the interval whose results are being yielded; infinite after the last
         self.sensors = sensors_of(site)
-        self.lanes = [Lane(task, site.start_s) for task in self._tasks()]
+        self.lanes = [Lane(task, site.start_s) for task in self._tasks(parts)]
 
     @property
     def tables(self) -> list[Table]:
@@ -114,15 +119,18 @@ class Loop(Stateful):
     def advance(self, until_s: float) -> Iterator[Result]:
         """Close every interval that ends by `until_s`."""
         while (lane := min(self.lanes, key=lambda lane: lane.next_end_s)).next_end_s <= until_s:
+            self.closing_s = lane.next_end_s
             yield from lane.step()
-        self.ledger.close(self.clock_s - LEDGER_OPEN_S)
+        self.ledger.close(until_s - LEDGER_OPEN_S)
 
     def finish(self, end_s: float) -> Iterator[Result]:
         """Close every interval that starts before `end_s`, and yield what was waiting for later measurements."""
         yield from self.advance(end_s)
         for lane in self.lanes:
             if lane.clock_s < end_s:
+                self.closing_s = lane.next_end_s
                 yield from lane.step()
+            self.closing_s = np.inf
             yield from lane.task.finish()
 
     def _exclusions(self, source: str, ids: list[Array], known: Array) -> Iterator[tuple[Array, Fate, str]]:
@@ -137,12 +145,20 @@ class Loop(Stateful):
         oldest_s = min(lane.clock_s - lane.task.patience_s for lane in self.lanes)
         yield known <= oldest_s, Fate.LATE, "its interval had left the filter's window"
 
-    def _tasks(self) -> Iterator[Task]:
+    def _tasks(self, chosen: Sequence[int] | None) -> Iterator[Task]:
+        has_last = True
         if self.site.deployment.state:
+            from roadfuse.core.state.parts import PartsTask, split
             from roadfuse.core.state.task import StateTask
 
-            yield StateTask(self.site, self.ledger)
-        if self.site.deployment.od:
+            parts = split(self.site.network)
+            chosen = chosen or range(len(parts))
+            has_last = len(parts) - 1 in chosen
+            if len(parts) == 1:
+                yield StateTask(self.site, self.ledger)
+            else:
+                yield PartsTask(self.site, self.ledger, parts, chosen)
+        if self.site.deployment.od and has_last:
             from roadfuse.core.od.task import ODTask
 
             yield ODTask(self.site, self.ledger)

@@ -27,6 +27,8 @@ class Site:
     - `profiles`: `sensor_id`, `quantity`, `second_of_day` (local; a bin's middle), `mean`, `sd`, over earlier days.
     - `parameters`: the last rows of an earlier run's `parameters` table.
     - `historic_od`, and whatever else the OD estimators are given.
+
+    Where the site is one unconnected part of a larger network, `links_elsewhere` are the ids of the other parts' links.
     """
 
     deployment: Deployment
@@ -35,6 +37,7 @@ class Site:
     registry: Registry
     start_s: float
     priors: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    links_elsewhere: frozenset[str] = frozenset()
 
     @cached_property
     def sensor_ids(self) -> pd.Index:

@@ -60,6 +60,26 @@ def write_parts(connection: sa.Connection, run_id: str, parts: dict[Table, pa.Ta
         connection.execute(results.insert().values(run_id=run_id, name=table.name, **values))
 
 
+def write_results(store: Store, run_id: str, stream: Iterable[Result]) -> None:
+    buffer = ResultBuffer()
+
+    def empty_buffer() -> None:
+        parts = buffer.take()
+        with store.writing() as connection:
+            write_parts(connection, run_id, parts)
+
+    for result in stream:
+        buffer.add(result)
+        if buffer.is_full:
+            empty_buffer()
+    empty_buffer()
+
+
+def drop(connection: sa.Connection, run_id: str, prefix: str) -> None:
+    """Delete a run's tables whose names start with `prefix`."""
+    connection.execute(results.delete().where(results.c.run_id == run_id, results.c.name.startswith(prefix)))
+
+
 def compact(connection: sa.Connection, run_id: str, table: Table) -> None:
     """Merge the parts of a table that is revised for ever, such as one row per sensor."""
     if table.key and "time" not in table.columns:

@@ -48,6 +48,11 @@ class Pool:
         self._open.close()
         self._client = None
 
+    @property
+    def size(self) -> int:
+        """How many jobs can be done at once."""
+        return max(sum(self._connected(0).nthreads().values()), 1) if self.scheduler else self.workers
+
     def map(
         self, function: Callable[[Job], Answer], jobs: Sequence[Job], done: Callable[[float], None] = lambda _: None
     ) -> list[Answer]:

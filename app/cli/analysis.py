@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from roadfuse.cli.options import Db, Set, Without, progress_bar
+from roadfuse.cli.options import Db, Scheduler, Set, Without, progress_bar
 
 if TYPE_CHECKING:
     from roadfuse.analysis.base import Base
@@ -19,9 +19,6 @@ Out = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Also wri
 Folds = Annotated[int, typer.Option(min=2, metavar="K", help="Withhold every K-th detector at a time, in K runs.")]
 Workers = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core; 1 starts none.")
-]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler, whose workers must reach the store.")
 ]
 
 

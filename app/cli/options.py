@@ -23,6 +23,9 @@ Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in state.filter=ekf.")
 ]
 Without = Annotated[list[str] | None, typer.Option("--without", metavar="NAME", help="Withhold a source or sensor.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler, whose workers must reach the store.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

@@ -4,31 +4,70 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from roadfuse.cli.options import Db, DeploymentFile, Json, Out, RunId, Set, Without, progress_bar
+from roadfuse.cli.options import Db, DeploymentFile, Json, Out, RunId, Scheduler, Set, Without, progress_bar
+
+Workers = Annotated[
+    int | None, typer.Option(min=1, metavar="N", help="Share a large network's unconnected parts among N processes.")
+]
 
 
-def run(deployment: DeploymentFile, out: Out, db: Db = None, settings: Set = None, without: Without = None) -> None:
+def run(
+    deployment: DeploymentFile,
+    out: Out,
+    db: Db = None,
+    settings: Set = None,
+    without: Without = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
     """Load a deployment's files into the store, estimate, and write the results."""
     from roadfuse import facade
     from roadfuse.core.inputs.deployment import parse_overrides
 
     changes = parse_overrides(settings or [])
     with progress_bar() as progress:
-        done = facade.run(deployment, out=out, db=db, overrides=changes, without=without or [], progress=progress)
+        done = facade.run(
+            deployment,
+            out=out,
+            db=db,
+            overrides=changes,
+            without=without or [],
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
     announce(done.id, out)
 
 
-def rerun(run_id: RunId, out: Out, db: Db = None, settings: Set = None, without: Without = None) -> None:
+def rerun(
+    run_id: RunId,
+    out: Out,
+    db: Db = None,
+    settings: Set = None,
+    without: Without = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
     """Estimate again from what a stored run saw. No input file is read."""
     from roadfuse import facade
     from roadfuse.core.inputs.deployment import parse_overrides
 
     changes = parse_overrides(settings or [])
     with progress_bar() as progress:
-        done = facade.rerun(run_id, out=out, db=db, overrides=changes, without=without or [], progress=progress)
+        done = facade.rerun(
+            run_id,
+            out=out,
+            db=db,
+            overrides=changes,
+            without=without or [],
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
     announce(done.id, out)
 
 

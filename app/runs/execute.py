@@ -12,20 +12,22 @@ import pandas as pd
 
 from roadfuse.core.ledger import Fate
 from roadfuse.core.registry import Registry
+from roadfuse.core.results import Table
 from roadfuse.db import runs
 from roadfuse.db.feeds import Feed
-from roadfuse.db.results import ResultBuffer, write_parts
+from roadfuse.db.results import write_results
 from roadfuse.db.store import Store
 from roadfuse.networks.errors import InputError
 from roadfuse.runs.loading import load_feed, open_sources
-from roadfuse.runs.plan import Plan, Playback, Progress, blaming, no_progress, stored_plan, stored_span
+from roadfuse.runs.plan import Plan, Playback, Progress, blaming, no_progress, stored_plan, stored_span, whole_ledger
 from roadfuse.runs.priors import gather_priors
 from roadfuse.runs.setup import Setup, versions
+from roadfuse.runs.shares import Crew, estimate_shared
 
 log = logging.getLogger(__name__)
 
 
-def run_files(store: Store, setup: Setup, progress: Progress = no_progress) -> str:
+def run_files(store: Store, setup: Setup, progress: Progress = no_progress, crew: Crew | None = None) -> str:
     """Load the deployment's feeds and estimate. Gives the run's id."""
     deployment = setup.deployment
     run_id = runs.create_run(store, deployment, setup.network, setup.sensors, versions(setup.registry))
@@ -42,7 +44,7 @@ def run_files(store: Store, setup: Setup, progress: Progress = no_progress) -> s
             start_s, end_s = stored_span(store, deployment, feed)
             site = setup.site(start_s, gather_priors(store, setup.site(start_s), feed, setup.inputs))
             understood += [f"{file}: {note}" for file, its in setup.inputs.notes.items() for note in its]
-            _estimate(store, run_id, Plan(site, end_s, feed), notes, progress, understood)
+            _estimate(store, run_id, Plan(site, end_s, feed), crew or Crew(), notes, progress, understood)
     return run_id
 
 
@@ -53,6 +55,7 @@ def run_again(
     without: Sequence[str] = (),
     registry: Registry | None = None,
     progress: Progress = no_progress,
+    crew: Crew | None = None,
 ) -> str:
     """Estimate from what a stored run saw. Gives the new run's id."""
     plan, earlier = stored_plan(store, earlier_id, overrides, without, registry), runs.get_run(store, earlier_id)
@@ -63,34 +66,45 @@ def run_again(
     changed = [f"{name} {earlier.versions.get(name)}" for name in now if earlier.versions.get(name) != now[name]]
     notes = [f"run {earlier_id} used {', '.join(changed)}, so the numbers may differ"] if changed else []
     with _marking_failure(store, run_id), blaming(f"run {earlier_id}"):
-        _estimate(store, run_id, plan, [*site.network.notes, *notes], progress)
+        _estimate(store, run_id, plan, crew or Crew(), [*site.network.notes, *notes], progress)
     return run_id
 
 
 def _estimate(
-    store: Store, run_id: str, plan: Plan, notes: list[str], progress: Progress, understood: Sequence[str] = ()
+    store: Store,
+    run_id: str,
+    plan: Plan,
+    crew: Crew,
+    notes: list[str],
+    progress: Progress,
+    understood: Sequence[str] = (),
 ) -> None:
     """`notes` are warnings. How files were `understood` is only recorded."""
+
+    def begin(tables: list[Table]) -> None:
+        with store.writing() as connection:
+            runs.save_priors(connection, run_id, plan.site.priors)
+            runs.update_run(connection, run_id, start_s=plan.site.start_s, end_s=plan.end_s, tables=tables)
+        for note in notes:
+            log.warning(note)
+
     progress("Preparing", None)
-    playback, buffer = Playback(store, plan), ResultBuffer()
-    with store.writing() as connection:
-        runs.save_priors(connection, run_id, plan.site.priors)
-        runs.update_run(connection, run_id, start_s=plan.site.start_s, end_s=plan.end_s, tables=playback.loop.tables)
-    for note in notes:
-        log.warning(note)
-    for result in playback.results(progress):
-        buffer.add(result)
-        if buffer.is_full:
-            with store.writing() as connection:
-                write_parts(connection, run_id, buffer.take())
-    ledger = playback.ledger()
-    for note in (later := [*playback.loop.notes, *ledger_notes(ledger)]):
+    if shares := crew.shares(plan.site):
+        begin([])
+        tables, ledger, assumed = estimate_shared(store, run_id, plan, crew, shares, progress)
+    else:
+        playback = Playback(store, plan)
+        begin(tables := playback.loop.tables)
+        write_results(store, run_id, playback.results(progress))
+        ledger, assumed = playback.loop.ledger.table(), playback.loop.notes
+    ledger = whole_ledger(store, plan.feed, ledger)
+    for note in (later := [*assumed, *ledger_notes(ledger)]):
         log.warning(note)
     with store.writing() as connection:
-        write_parts(connection, run_id, buffer.take())
         runs.save_ledger(connection, run_id, ledger)
+        notes = [*notes, *later, *understood]
         runs.update_run(
-            connection, run_id, status="finished", finished_at=datetime.now(UTC), notes=[*notes, *later, *understood]
+            connection, run_id, status="finished", finished_at=datetime.now(UTC), tables=tables, notes=notes
         )
 
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from roadfuse.core.config import Deployment
 from roadfuse.core.files import FileConfig
 from roadfuse.core.inputs.deployment import check_plugins, with_overrides
-from roadfuse.core.ledger import COLUMNS
+from roadfuse.core.ledger import COLUMNS, Ledger
 from roadfuse.core.loop import Loop
 from roadfuse.core.registry import Registry
 from roadfuse.core.results import Result
@@ -100,10 +100,12 @@ def stored_plan(
 class Playback:
     """The loop, fed from the store an hour at a time."""
 
-    def __init__(self, store: Store, plan: Plan) -> None:
+    def __init__(
+        self, store: Store, plan: Plan, parts: Sequence[int] | None = None, ledger: Ledger | None = None
+    ) -> None:
         self.store, self.plan = store, plan
         with threadpool_limits(1):
-            self.loop = Loop(plan.site)
+            self.loop = Loop(plan.site, parts, ledger)
 
     def results(self, progress: Progress = no_progress) -> Iterator[Result]:
         loop, start_s, end_s = self.loop, self.plan.site.start_s, self.plan.end_s
@@ -141,8 +143,13 @@ class Playback:
         }
 
     def ledger(self) -> pd.DataFrame:
-        with self.store.reading() as connection:
-            return summed_ledger(self.loop.ledger.table(), feeds.unstored_rows(connection, self.plan.feed))
+        return whole_ledger(self.store, self.plan.feed, self.loop.ledger.table())
+
+
+def whole_ledger(store: Store, feed: Feed, of_loop: pd.DataFrame) -> pd.DataFrame:
+    """With the rows that never reached the loop."""
+    with store.reading() as connection:
+        return summed_ledger(of_loop, feeds.unstored_rows(connection, feed))
 
 
 def summed_ledger(*parts: pd.DataFrame) -> pd.DataFrame:

@@ -25,6 +25,13 @@ from roadfuse.core.tasks import Task
 
 PAST_S = 1800.0  # of live estimates are shown to alarm rules and screens
 SHORTEST_TRIP_M = 1.0
+NO_WAY = "no way leads from its start to its end"
+
+
+def matched(batch: Measurements, matchers: list[Matcher], end_s: float) -> Measurements:
+    """The batch with what the matchers make of its sightings and fixes, in their place."""
+    found = [matcher.match(batch, end_s) for matcher in matchers]
+    return Measurements.join([Measurements(batch.readings, batch.traversals), *found])
 
 
 class StateTask(Task):
@@ -54,9 +61,7 @@ class StateTask(Task):
         if not self.past:
             yield from (route.depart(end_s - self.interval_s, None) for route in self.routes)
         scene = Scene(end_s, self.cells, self.past)
-        batch = batch.but(sightings=batch.sightings[:0], fixes=batch.fixes[:0]) + Measurements.join(
-            [matcher.match(batch, end_s) for matcher in self.matchers]
-        )
+        batch = matched(batch, self.matchers, end_s)
         batch = self.alarms.watch(with_source_noise(batch, self.site.deployment), scene)
         yield from self.alarms.rows
         for alarm in self.alarms.accused:
@@ -88,7 +93,7 @@ class StateTask(Task):
         trips = batch.traversals
         driven = np.array([metres.sum() >= SHORTEST_TRIP_M for _, metres in paths(trips, self.cells)], bool)
         driven &= trips.duration_s > 0
-        self.ledger.set_aside(trips.row[~driven], Fate.UNMATCHED, "no way leads from its start to its end")
+        self.ledger.set_aside(trips.row[~driven], Fate.UNMATCHED, NO_WAY)
         usable = Measurements(readings, trips[driven])
         self.ledger.use(np.concatenate([columns.row for columns in usable]))
         return usable

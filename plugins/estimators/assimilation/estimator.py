@@ -52,7 +52,9 @@ class Assimilation(StateEstimator):
         self.cells = Cells(site.network, site.corridors, config.cell_m or self._usual_cell_m())
         model = site.plugin("model", config.model, self.cells)
         layout = Layout(self.cells, site.sensor_link, site.sensor_offset_m)
-        self.parameters = Parameters(model, layout, settings, self.interval_s, learn=config.learn)
+        self.parameters = Parameters(
+            model, layout, settings.less_links(site.links_elsewhere), self.interval_s, learn=config.learn
+        )
         if "parameters" in site.priors:
             diagrams.start_from(site.priors["parameters"], self.parameters)
         self.system = TrafficSystem(model, self.parameters, settings, self.interval_s)

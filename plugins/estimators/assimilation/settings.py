@@ -55,9 +55,15 @@ class AssimilationSettings(Settings):
 
     window_s: float = Field(480.0, gt=0)
     """How long past intervals are kept and revised. A smoothed estimate is final half this much later."""
-    reach_m: float = Field(2200.0, gt=0)
+    reach_m: float = Field(2800.0, gt=0)
     """The least distance over which a measurement corrects the state; more where sensors are sparse."""
     surprise_sd: float = Field(1.7, gt=0)
     """A detector further than this from what was foreseen widens the belief around it."""
     outlier_sd: float = Field(2.5, gt=0)
     """A measurement still further than this pulls no harder than one at this distance."""
+
+    def less_links(self, link_ids: frozenset[str]) -> AssimilationSettings:
+        """These settings without what they say of some links."""
+        given = {"inflows_vph": self.inflows_vph, "splits": self.splits}
+        kept = {key: {link: each[link] for link in each.keys() - link_ids} for key, each in given.items()}
+        return self.model_copy(update=kept)
