@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 from pyproj import Geod, Proj
+from shapely.ops import substring
 
 from roadfuse.networks.arrays import Array
 from roadfuse.networks.network import Network
@@ -18,6 +19,15 @@ _TANGENT_M = 10.0  # a link's heading is taken over this distance on either side
 def line_length_m(points: Array) -> float:
     """The length on the ground of a line of (lon, lat) points."""
     return float(_EARTH.line_length(points[:, 0], points[:, 1]))
+
+
+def piece_as_geojson(network: Network, link: int, start_m: float, end_m: float) -> dict[str, Any]:
+    """The geometry of a part of a link: a line, or a point where it has no length."""
+    points, length_m = network.shape(link)[:, :2], network.length_m[link]
+    squeeze = np.array([np.cos(np.radians(points[0, 1])), 1])  # so that lengths along the line are true
+    piece = substring(shapely.LineString(points * squeeze), start_m / length_m, end_m / length_m, normalized=True)
+    coordinates = (shapely.get_coordinates(piece) / squeeze).round(7).tolist()
+    return {"type": piece.geom_type, "coordinates": coordinates[0] if piece.geom_type == "Point" else coordinates}
 
 
 class Nearby(NamedTuple):

@@ -6,18 +6,17 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import shapely
-from shapely.ops import substring
 
 from roadfuse.core.results import Table
 from roadfuse.core.site import Site
 from roadfuse.db import results
 from roadfuse.networks.errors import InputError
+from roadfuse.networks.geometry import piece_as_geojson
 from roadfuse.runs.files import with_text_times
 from roadfuse.service.live_run import LiveRun
 
@@ -77,7 +76,7 @@ class Geometries:
     def __init__(self, site: Site) -> None:
         self.site, self.network = site, site.network
         self._zones = {node.zone: [node.lon, node.lat] for node in self.network.nodes.values() if node.zone}
-        self._cached_piece = lru_cache(maxsize=100_000)(self._piece)
+        self._cached_piece = lru_cache(maxsize=100_000)(partial(piece_as_geojson, self.network))
 
     def __call__(self, row: Row) -> Row | None:
         if (link := self.network.index.get(row.get("link_id") or "")) is not None:
@@ -93,10 +92,3 @@ class Geometries:
             link, at_m = self.site.place(self.site.sensor_ids.get_loc(row["sensor_id"]))
             return self._cached_piece(link, at_m, at_m)
         return None
-
-    def _piece(self, link: int, start_m: float, end_m: float) -> Row:
-        points, length_m = self.network.shape(link)[:, :2], self.network.length_m[link]
-        squeeze = np.array([np.cos(np.radians(points[0, 1])), 1])  # so that lengths along the line are true
-        piece = substring(shapely.LineString(points * squeeze), start_m / length_m, end_m / length_m, normalized=True)
-        coordinates = (shapely.get_coordinates(piece) / squeeze).round(7).tolist()
-        return {"type": piece.geom_type, "coordinates": coordinates[0] if piece.geom_type == "Point" else coordinates}

@@ -80,7 +80,7 @@ def follows_steady_traffic(subject: Subject) -> None:
 
 def is_quiet_in_steady_traffic(subject: Subject) -> None:
     alarms = _played(subject).get("alarms")
-    require(alarms is None, "it raised an alarm on steady traffic and healthy sensors")
+    require(alarms is None, "steady traffic and healthy sensors set off an alarm")
 
 
 def finds_the_trips_that_were_counted(subject: Subject) -> None:

@@ -77,4 +77,7 @@ def is_described(subject: Subject) -> None:
     plugin = subject.registry.get(subject.kind, subject.name)
     require((plugin.__doc__ or "").strip(), "the class needs a docstring, which `roadfuse plugins` shows")
     for key, setting in plugin.Settings.model_fields.items():
-        require(setting.description, f"the setting {key} needs a docstring")
+        require(
+            setting.description,
+            f"the setting {key} needs a docstring, or a `description` where there is no source file",
+        )

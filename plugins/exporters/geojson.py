@@ -8,17 +8,14 @@ from dataclasses import asdict
 from functools import cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pydantic import Field
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.exporter import Exporter, Results
-from roadfuse.networks.network import Network
+from roadfuse.networks.geometry import piece_as_geojson
 
-DECIMALS = 6  # of a degree: 0.1 m
 _PIECE = ["link_id", "start_m", "end_m"]
-Line = list[list[float]]
 
 
 class GeoJSON(Exporter):
@@ -30,12 +27,16 @@ class GeoJSON(Exporter):
 
     def files(self, run: Results) -> Iterator[tuple[str, bytes]]:
         network = run.network
+
+        @cache
+        def line(link_id: str, start_m: float, end_m: float) -> dict[str, Any]:
+            return piece_as_geojson(network, network.index[link_id], start_m, end_m)
+
         links = [{key: value for key, value in asdict(link).items() if key != "geometry"} for link in network.links]
-        yield "links.geojson", _collection((_line(network, each["id"], 0, each["length_m"]), each) for each in links)
+        yield "links.geojson", _collection((line(link["id"], 0, link["length_m"]), link) for link in links)
         if "state" in run.tables:
-            line = cache(_line)
             rows = _means(run.table("state"), self.settings.period_s).to_dict("records")
-            yield "state.geojson", _collection((line(network, *(row[key] for key in _PIECE)), row) for row in rows)
+            yield "state.geojson", _collection((line(*(row[key] for key in _PIECE)), row) for row in rows)
 
 
 def _means(state: pd.DataFrame, period_s: int) -> pd.DataFrame:
@@ -56,24 +57,13 @@ def _means(state: pd.DataFrame, period_s: int) -> pd.DataFrame:
     return means.reset_index(_PIECE).round(2)
 
 
-def _line(network: Network, link_id: str, start_m: float, end_m: float) -> Line:
-    """Offsets are scaled to the link's stated length, which may differ from the length of its shape."""
-    link = network.index[link_id]
-    lon, lat = network.shape(link).T
-    along = np.r_[0, np.hypot(np.diff(lon) * np.cos(np.radians(lat[0])), np.diff(lat)).cumsum()]
-    along *= network.length_m[link] / max(along[-1], 1e-12)
-    at_m = np.r_[start_m, along[(along > start_m + 0.1) & (along < end_m - 0.1)], end_m]
-    line: Line = np.column_stack([np.interp(at_m, along, lon), np.interp(at_m, along, lat)]).round(DECIMALS).tolist()
-    return line
-
-
-def _collection(lines: Iterable[tuple[Line, dict[str, Any]]]) -> bytes:
-    features = [
+def _collection(features: Iterable[tuple[dict[str, Any], dict[str, Any]]]) -> bytes:
+    listed = [
         {
             "type": "Feature",
-            "geometry": {"type": "LineString", "coordinates": line},
-            "properties": {key: None if pd.isna(value) else value for key, value in properties.items()},
+            "geometry": geometry,
+            "properties": {key: each for key, each in row.items() if pd.notna(each)},
         }
-        for line, properties in lines
+        for geometry, row in features
     ]
-    return json.dumps({"type": "FeatureCollection", "features": features}, allow_nan=False).encode()
+    return json.dumps({"type": "FeatureCollection", "features": listed}, allow_nan=False).encode()
