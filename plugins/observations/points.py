@@ -38,7 +38,7 @@ class Speed(ObservationModel):
     class Settings(settings.Settings):
         free_error: float = Field(0.02, gt=0)
         """A detector's relative error in free flow."""
-        jam_error: float = Field(0.10, gt=0)
+        jam_error: float = Field(0.14, gt=0)
         """Its relative error in a queue, where a point stands less well for its cell."""
         driver_error: float = Field(0.06, gt=0)
         """How one vehicle differs from the mean, relatively."""

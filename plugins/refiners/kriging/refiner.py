@@ -36,7 +36,8 @@ FLOW_TRUST = (0.3, 0.85)  # the weight of the filter's detail in flow, at no tru
 FLOW_FOLLOWS_SPEED = 0.45  # how far flow in a queue follows the diagram where kriging has changed the speed
 FILTER_DENSITY = (0.55, 0.8)  # the weight of the filter's own density, at no trust and at full trust
 # The error bar's parts, scaled so that 90 % intervals hold about 90 % of the truth.
-SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.56, 1.07, 0.55, 1.45, 0.27
+SD_OF_FILTER, SD_OF_KRIGING, SD_IN_FREE_FLOW, SD_OF_PLACE, SD_OF_DETAIL = 0.62, 1.07, 0.55, 1.5, 0.27
+PLACE_EXPLAINED = 0.5  # a trusted model accounts for this much of the lasting differences between places
 
 
 class Kriging(Refiner):
@@ -100,7 +101,10 @@ class Kriging(Refiner):
         real_kmh = detail_kmh * (1 - NOISE_SHARE / (1 + (detail_kmh / SMALL_DETAIL_KMH) ** 2))
         speed_kmh = speed_kmh + trust * (real_kmh + OWN_IN_QUEUES * jam * (drift_kmh - speed_kmh))
         speed_kmh = np.clip(speed_kmh, CRAWL_KMH, np.maximum(1.3 * field.free_speed_kmh, field.speed_kmh))
-        squares = SD_OF_FILTER**2 * trust * field.speed_sd_kmh**2 + SD_OF_PLACE**2 * self.trust.place_variance()
+        squares = (
+            SD_OF_FILTER**2 * trust * field.speed_sd_kmh**2
+            + (SD_OF_PLACE * (1 - PLACE_EXPLAINED * trust)) ** 2 * self.trust.place_variance()
+        )
         squares += SD_OF_KRIGING**2 * (1 - trust) * variance * (jam + SD_IN_FREE_FLOW**2 * (1 - jam))
         sd_kmh = np.sqrt(squares + (SD_OF_DETAIL * detail_kmh) ** 2)
         speed_kmh, sd_kmh = _or(speed_kmh, field.speed_kmh), _or(sd_kmh, field.speed_sd_kmh)
