@@ -30,7 +30,7 @@ NEGLIGIBLE = 0.02  # a regime of less weight is not solved for
 CHECK_AFTER_S = 120.0  # a reading is held against the others once they surround it in time
 OWN_IN_QUEUES = 0.6  # at full trust, how far the filter prevails even at a detector in a queue, where they read worst
 SMALL_DETAIL_KMH, NOISE_SHARE = 4.0, 0.4  # of detail smaller than this, so much is the filter's own noise
-USUAL_PLACE_SD_KMH = 3.0  # where neighbouring stations differ by more, the rest is their own bias
+USUAL_PLACE_SD_KMH = 3.0  # where neighbouring stations differ by more, twice the rest is added to their bias
 FLOW_DOUBT = 1e4  # turns doubt into variance, on the scale of the regimes' spreads
 FLOW_TRUST = (0.3, 0.85)  # the weight of the filter's detail in flow, at no trust and at full trust
 FLOW_FOLLOWS_SPEED = 0.45  # how far flow in a queue follows the diagram where kriging has changed the speed
@@ -50,7 +50,7 @@ class Kriging(Refiner):
     class Settings(settings.Settings):
         jam_wave_kmh: float = pydantic.Field(18.5, gt=0)
         """How fast waves run upstream in a queue."""
-        probe_sd_kmh: float = pydantic.Field(2.5, gt=0)
+        probe_sd_kmh: float = pydantic.Field(2.0, gt=0)
         """The error of a probe's speed as a measure of the traffic at its place."""
         neighbours: int = pydantic.Field(48, ge=4, le=500)
         """How many readings each kilometre of a queue is estimated from; half as many serve elsewhere."""
@@ -85,7 +85,7 @@ class Kriging(Refiner):
 
         self.speeds, self.flows = recent(self.speeds, *SPEEDS), recent(self.flows, "flow")
         self.trust.learn(batch, predicted)
-        self._further_bias_kmh = max(float(np.sqrt(self.trust.place_variance().max())) - USUAL_PLACE_SD_KMH, 0)
+        self._further_bias_kmh = 2 * max(float(np.sqrt(self.trust.place_variance().max())) - USUAL_PLACE_SD_KMH, 0)
         self.measured_kmh.append(self.trust.stations.values(batch, *SPEEDS))
         if len(self.measured_kmh) == self.measured_kmh.maxlen:
             self._learn_habits(predicted.time_s - (len(self.measured_kmh) - 2) * self.interval_s)

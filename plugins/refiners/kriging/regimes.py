@@ -21,13 +21,13 @@ class Regime(NamedTuple):
 
 def regimes(interval_s: float, limit_kmh: float, jam_wave_kmh: float) -> tuple[Regime, Regime]:
     """Jammed, then free. Means over a long interval are smoother in time than the traffic itself."""
-    wave_time_s, broad_time_s = math.hypot(60.0, 0.7 * interval_s), math.hypot(900.0, 2 * interval_s)
+    wave_time_s, broad_time_s = math.hypot(60.0, 0.7 * interval_s), math.hypot(750.0, 2 * interval_s)
     jam = Covariance(
         wave_ms=-jam_wave_kmh / 3.6,
         wave_sd=14.0,
         wave_length_m=1500.0,
         wave_time_s=wave_time_s,
-        broad_sd=12.0,
+        broad_sd=13.5,
         broad_length_m=1700.0,
         broad_time_s=broad_time_s,
         place_sd=2.5,
@@ -40,9 +40,9 @@ def regimes(interval_s: float, limit_kmh: float, jam_wave_kmh: float) -> tuple[R
         wave_length_m=2500.0,
         wave_time_s=0.7 * wave_time_s,
         broad_sd=8.0,
-        broad_length_m=4000.0,
+        broad_length_m=3200.0,
         place_sd=0.8,
-        station_sd=5.5,
+        station_sd=3.0,
     )
 
     jam_flow = jam._replace(
@@ -53,5 +53,5 @@ def regimes(interval_s: float, limit_kmh: float, jam_wave_kmh: float) -> tuple[R
         broad_length_m=3000.0,
         station_sd=3.0,
     )
-    free_flow = free._replace(wave_length_m=4000.0, wave_time_s=0.35 * wave_time_s, station_sd=3.0)
+    free_flow = free._replace(wave_length_m=4000.0, wave_time_s=0.35 * wave_time_s, broad_length_m=4000.0)
     return Regime(jam, jam_flow, 4.0), Regime(free, free_flow, 2.5)
