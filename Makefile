@@ -17,7 +17,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/python tests/static_checks.py
 
 bench: $(VENV)/installed-dev
-	$(BIN)/python tests/benchmarks/run.py
+	$(BIN)/python tests/benchmarks/run.py $(BENCH)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

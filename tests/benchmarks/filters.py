@@ -16,7 +16,7 @@ import pandas as pd
 from filterpy import kalman
 from threadpoolctl import threadpool_limits
 
-sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[1])]
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy_rivals
 from support.roads import conditions, network, site_of

@@ -1,19 +1,14 @@
-"""Rows a second over HTTP while estimating, and memory over a replayed week: `python tests/benchmarks/live.py`."""
+"""Rows a second over HTTP while estimating, and memory over a replayed week."""
 
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import pandas as pd
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
-os.environ.setdefault("ROADFUSE_KEY", "a key for benchmarks")
-
 from support import synthetic
 from support.server import Server, batches
+from table import Row
 
 
 def throughput(folder):
@@ -36,19 +31,20 @@ def throughput(folder):
         server.settled()
         done_s, used_s = time.perf_counter() - began, cpu_s(server) - cpu_before_s
     rows = sum(count for *_, count in bodies[20:])
-    print(f"{rows:,} rows in {len(bodies) - 20} batches: {rows / taken_s:,.0f} rows/s acknowledged (target 20,000),")
-    print(f"{rows / done_s:,.0f} rows/s until the last was estimated from, {rows / used_s:,.0f} for each CPU second")
+    yield Row("Live: acknowledged (rows a clock s)", rows / taken_s, None, "20,000", rows / taken_s >= 20_000)
+    yield Row("Live: until the last was estimated from (rows a clock s)", rows / done_s, None, "", True)
+    yield Row("Live: the server's work (rows a CPU s)", rows / used_s, None, "", True)
 
 
-def week(folder):
-    case = synthetic.build(folder, minutes=7 * 1440, serve={"delay_s": 600})
+def week(folder, days):
+    case = synthetic.build(folder, minutes=days * 1440, serve={"delay_s": 600})
     sent, sizes = batches(case, step_s=600), []
     with Server(case, folder / "store.db") as server:
-        for day in range(7):
+        for day in range(days):
             for hour in range(24 * day, 24 * day + 24):
-                health = server.feed(sent[12 * hour : 12 * hour + 12])
+                server.feed(sent[12 * hour : 12 * hour + 12])
             sizes.append(int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(server.process.pid)])) / 1e3)
-    print(f"memory after each day up to {health['clock']}: {', '.join(f'{size:.0f}' for size in sizes)} MB")
+    yield Row(f"Live: resident after {days} days; after one (MB)", sizes[-1], sizes[0], "", True, sizes[-1] / sizes[0])
 
 
 def cpu_s(server):
@@ -56,12 +52,7 @@ def cpu_s(server):
     return next((float(line.split()[1]) for line in lines if line.startswith("process_cpu_seconds")), float("nan"))
 
 
-def main(names=()):
-    for benchmark in (throughput, week):
-        if not names or benchmark.__name__ in names:
-            with tempfile.TemporaryDirectory() as folder:
-                benchmark(Path(folder))
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
+def measure(quick):
+    with tempfile.TemporaryDirectory() as folder:
+        yield from throughput(Path(folder, "busy"))
+        yield from week(Path(folder, "week"), days=2 if quick else 7)

@@ -1,4 +1,4 @@
-"""Time the readers: a file of a million rows against pandas, and posted batches. Run it as a script."""
+"""Time the readers: a file of a million rows against pandas, and posted batches."""
 
 import tempfile
 import time
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from table import Row
 
 from roadfuse.core.config import SourceConfig
 from roadfuse.files.survey import bare_inputs
@@ -24,7 +25,7 @@ def cpu_s(work):
     return min(times)
 
 
-def main():
+def measure(_quick):
     random, rows = np.random.default_rng(0), SENSORS * MINUTES
     times = pd.date_range("2024-03-01", periods=MINUTES, freq="min").strftime("%Y-%m-%dT%H:%M:%S")
     table = pd.DataFrame({"sensor_id": [f"S{n}" for n in range(SENSORS)] * MINUTES, "time": np.repeat(times, SENSORS)})
@@ -37,13 +38,10 @@ def main():
             bare_inputs(Path(folder), "Europe/Madrid"),
             SourceConfig(name="a", sensor="loop", path=path.name),
         )
-        print(f"pandas.read_csv, {rows:,} rows: {cpu_s(lambda: pd.read_csv(path, parse_dates=['time'])):.2f} s")
-        print(f"roadfuse, the same file: {cpu_s(lambda: sum(len(chunk.table) for chunk in inputs.feed(source))):.2f} s")
+        pandas_s = cpu_s(lambda: pd.read_csv(path, parse_dates=["time"]))
+        ours_s = cpu_s(lambda: sum(len(chunk.table) for chunk in inputs.feed(source)))
+    yield Row("Reading and checking a million rows; pandas.read_csv (s)", ours_s, pandas_s, "", True)
     for size in (1000, 20_000):
         for kind, body in (("CSV", table[:size].to_csv(index=False)), ("JSON", table[:size].to_json(orient="records"))):
             taken_s = cpu_s(partial(inputs.batch, source, body.encode(), "posted"))
-            print(f"a posted batch of {size:,} rows, {kind}: {size / taken_s:,.0f} rows/s")
-
-
-if __name__ == "__main__":
-    main()
+            yield Row(f"Reading a posted batch of {size:,} rows, {kind} (rows a s)", size / taken_s, None, "", True)
