@@ -15,6 +15,7 @@ from roadfuse.analysis.base import base_run
 from roadfuse.analysis.grid import Grid
 from roadfuse.analysis.scores import figures, tally
 from roadfuse.analysis.trials import registry
+from roadfuse.db.runs import network_of
 from roadfuse.db.store import Store
 from roadfuse.runs.plan import Playback, stored_plan
 
@@ -77,9 +78,17 @@ class Experiment:
                 without = [source for source in SOURCES if source not in used]
                 plan = stored_plan(store, base.run_id, settings | {"seed": seed}, without, registry())
                 grid = Grid(Playback(store, plan).collect("state")["state"])
-            sums = tally(grid, base.readings[:0], base.trips[base.trips.source == "bluetooth"], plan.site.network)
-            scores.append((np.nan if "bluetooth" in used else figures(sums)["trip_mape"], self._rmse_kmh(grid)))
+            scores.append(
+                (np.nan if "bluetooth" in used else _mape(grid, base, plan.site.network), self._rmse_kmh(grid))
+            )
         return "{:.3f} / {:.1f}".format(*np.mean(scores, axis=0)).replace("nan", "-")
+
+    def least_mape(self):
+        """That of the true speeds. A box with no vehicle keeps its last speed."""
+        base, grid = self.base("same"), Grid(self.truth.assign(speed_sd_kmh=np.nan))
+        grid.values["speed_kmh"] = pd.DataFrame(grid.values["speed_kmh"]).ffill().bfill().to_numpy()
+        with Store(base.url) as store:
+            return _mape(grid, base, network_of(store, base.run_id))
 
     def _rmse_kmh(self, grid):
         truth = self.truth
@@ -87,6 +96,10 @@ class Experiment:
         pieces = np.array([grid.piece_at(truth.link_id, each) for each in places_m])
         speeds = grid.mean("speed_kmh", pieces, truth.time.to_numpy(), truth.duration_s.to_numpy()).mean(axis=0)
         return np.sqrt(np.mean((speeds - truth.speed_kmh) ** 2))
+
+
+def _mape(grid, base, network):
+    return figures(tally(grid, base.readings[:0], base.trips[base.trips.source == "bluetooth"], network))["trip_mape"]
 
 
 def line(*cells):
@@ -97,7 +110,9 @@ def main(cases):
     os.environ.setdefault("ROADFUSE_KEY", "a key for benchmarks")
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
-        scores, names = Experiment(cases / "stockholm", Path(scratch)).scores, list(SCENARIOS)
+        experiment, names = Experiment(cases / "stockholm", Path(scratch)), list(SCENARIOS)
+        scores = experiment.scores
+        print(f"The true speeds have a MAPE of {experiment.least_mape():.3f} against Bluetooth")
         print("Travel-time MAPE against Bluetooth / speed RMSE against the truth, km/h")
         line("scenario", *METHODS)
         for name in names:
