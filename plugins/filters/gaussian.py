@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Linearisation, Moments, System, Trail
 from roadfuse.networks.arrays import Array
-from roadfuse.plugins.filters.products import add_gram, dense, forms, mirror, squares, times
+from roadfuse.plugins.filters.products import add_gram, dense, forms, mirror, sandwich, squares, times
 
 JITTER = 1e-10  # relative: far above rounding and far below any real variance, it keeps covariances positive definite
 TINY_VARIANCE = 1e-14
@@ -87,8 +87,9 @@ class GaussianFilter(Filter):
         self.output_mean[0] += gains[size:] @ surprise
         self.output_variance[0] -= squares(gains[size:])
 
-        carried, past = times(moves, self.covariance).T, []  # the earlier state's covariance with the new one
+        past = []
         if evidence.depth > 1:
+            carried = times(moves, self.covariance).T  # the earlier state's covariance with the new one
             newest = times(by_state[size:], carried) + dense(by_noise[size:] @ kicks.T)
             past.append(newest - gains[size:] @ gains[:size].T)
         for age, with_state in enumerate(self.past_covariance[: evidence.depth - 1], start=1):
@@ -98,7 +99,7 @@ class GaussianFilter(Filter):
             if age < evidence.depth - 1:
                 past.append(times(moves, with_state.T).T - gain @ gains[:size].T)
         self.past_covariance = past
-        covariance = add_gram(times(moves, carried, lower=True), kicks)
+        covariance = add_gram(sandwich(moves, self.covariance), kicks)
         if len(surprise):  # in place, and only the lower triangle
             covariance = linalg.blas.dsyrk(-1.0, gains[:size].T, 1.0, covariance.T, trans=1, overwrite_c=True).T
         self.covariance, self._updated = self._repaired(covariance), True

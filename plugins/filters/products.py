@@ -16,13 +16,21 @@ def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
 
 
-def times(matrix: Any, full: Array, *, lower: bool = False) -> Array:
-    """`matrix @ full`, for a dense `full`. With `lower`, only the lower triangle need be right."""
+def times(matrix: Any, full: Array) -> Array:
+    """`matrix @ full`, for a dense `full`."""
     if not sparse.issparse(matrix):
         return np.asarray(matrix @ full)
     rows = sparse.csr_array(matrix, dtype=float)
     by_rows = _transposed(full.T) if full.flags.f_contiguous else np.ascontiguousarray(full)
-    return _sparse_times(rows.indptr, rows.indices, rows.data, by_rows, lower)
+    return _sparse_times(rows.indptr, rows.indices, rows.data, by_rows)
+
+
+def sandwich(matrix: Any, symmetric: Array) -> Array:
+    """`matrix @ symmetric @ matrix.T`, of which only the lower triangle need be right."""
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix @ (matrix @ symmetric).T)
+    rows = sparse.csr_array(matrix, dtype=float)
+    return _sparse_sandwich(rows.indptr, rows.indices, rows.data, np.ascontiguousarray(symmetric))
 
 
 def add_gram(full: Array, matrix: Any) -> Array:
@@ -51,21 +59,43 @@ def squares(matrix: Any) -> Array:
 
 
 @kernel
-def _sparse_times(starts: Array, columns: Array, values: Array, full: Array, lower: bool) -> Array:
+def _add_rows(row: Array, position: int, end: int, columns: Array, values: Array, full: Array) -> None:
+    """Add a sparse row's product with `full`, four rows at a time, since writing the sum costs more than forming it."""
+    while position + 4 <= end:
+        a, b, c, d = values[position], values[position + 1], values[position + 2], values[position + 3]
+        p, q, r, s = columns[position], columns[position + 1], columns[position + 2], columns[position + 3]
+        for k in range(len(row)):
+            row[k] += a * full[p, k] + b * full[q, k] + c * full[r, k] + d * full[s, k]
+        position += 4
+    for rest in range(position, end):
+        a, p = values[rest], columns[rest]
+        for k in range(len(row)):
+            row[k] += a * full[p, k]
+
+
+@kernel
+def _sparse_times(starts: Array, columns: Array, values: Array, full: Array) -> Array:
     product = np.zeros((len(starts) - 1, full.shape[1]))
     for i in range(len(product)):
-        row, position, end = product[i, : i + 1] if lower else product[i], starts[i], starts[i + 1]
-        while position + 4 <= end:  # four rows at a time, since writing the sum costs more than forming it
-            a, b, c, d = values[position], values[position + 1], values[position + 2], values[position + 3]
-            p, q = full[columns[position]], full[columns[position + 1]]
-            r, s = full[columns[position + 2]], full[columns[position + 3]]
-            for k in range(len(row)):
-                row[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
-            position += 4
-        for rest in range(position, end):
-            a, p = values[rest], full[columns[rest]]
-            for k in range(len(row)):
-                row[k] += a * p[k]
+        _add_rows(product[i], starts[i], starts[i + 1], columns, values, full)
+    return product
+
+
+@kernel
+def _sparse_sandwich(starts: Array, columns: Array, values: Array, full: Array) -> Array:
+    """A band of the first product at a time, which stays in the cache until the second has used it."""
+    size = len(starts) - 1
+    product, band, turned = np.zeros((size, size)), np.empty((TILE, len(full))), np.empty((len(full), TILE))
+    for top in range(0, size, TILE):
+        width = min(TILE, size - top)
+        band[:] = 0
+        for i in range(width):
+            _add_rows(band[i], starts[top + i], starts[top + i + 1], columns, values, full)
+        for column in range(len(full)):
+            for i in range(width):
+                turned[column, i] = band[i, column]
+        for i in range(top, size):
+            _add_rows(product[i, top : top + width], starts[i], starts[i + 1], columns, values, turned)
     return product
 
 
