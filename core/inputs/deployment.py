@@ -82,6 +82,13 @@ def check_plugins(deployment: Deployment, registry: Registry) -> None:
             hint = suggestion(key, [*model.model_fields, *SourceConfig.model_fields])
             raise InputError(f"sources.{source.name}.{key}: unknown key{hint}")
         validated(model, settings, f"sources.{source.name}")
+        quantities = [*registry.entries["observation"], "travel-time"]
+        for quantity in source.noise.keys() - quantities:
+            raise InputError(
+                f"sources.{source.name}.noise.{quantity}: unknown quantity{suggestion(quantity, quantities)}"
+            )
+    if deployment.state and not registry.get("observation", deployment.state.travel_time).of_trips:
+        raise InputError(f"state.travel_time: {deployment.state.travel_time!r} does not explain travel times")
 
 
 def _named_plugins(deployment: Deployment) -> Iterator[tuple[str, str, str]]:

@@ -115,6 +115,9 @@ class Parameters:
         critical = capacity_vph / (model.critical_speed_share * free_kmh)
         if own.critical_density_vpkmpl:
             critical = np.where(cells.is_ramp, critical, own.critical_density_vpkmpl * cells.lanes)
+            if (capacity_vph >= critical * free_kmh).any():
+                key = "plugins.estimator.assimilation.critical_density_vpkmpl"
+                raise InputError(f"{key}: so thin a traffic cannot carry the capacity, even at the free speed")
 
         inflow_vph = given_at(cells, ways.entries, own.inflows_vph)
         shares = given_at(cells, ways.target[branches], own.splits)

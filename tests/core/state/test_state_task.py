@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from support import synthetic
 from support.roads import cells_of, estimate, network, readings, site_of
 
+import roadfuse
 from roadfuse.core.config import Deployment
 from roadfuse.core.contracts.state import Field
 from roadfuse.core.ledger import Fate, Ledger
@@ -11,6 +13,7 @@ from roadfuse.core.state.source_noise import with_source_noise
 from roadfuse.core.state.stations import Stations, merged
 from roadfuse.core.state.task import StateTask
 from roadfuse.core.state.travel_times import RouteTimes
+from roadfuse.networks.errors import InputError
 
 ROAD = network(("a", "b", 2000, 2))
 
@@ -95,3 +98,16 @@ def test_forecasts_are_issued_every_five_minutes_whatever_the_interval(interval_
     issued = forecast.assign(at=forecast.time + 300 - forecast.horizon_s).groupby("at").speed_kmh.max()
     assert set(np.diff(issued.index)) == {300}
     assert all(speed <= speeds[int(at // interval_s) - 1] + 1e-9 for at, speed in issued.items())
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("state.travel_time", "speed", "state.travel_time: 'speed' does not explain travel times"),
+        ("sources.loops.noise.sped.sd", 3, "noise.sped: unknown quantity; did you mean 'speed'"),
+        ("plugins.estimator.assimilation.critical_density_vpkmpl", 10, "cannot carry the capacity"),
+    ],
+)
+def test_settings_that_make_no_sense_are_refused(tmp_path, sqlite_db, key, value, message):
+    with pytest.raises(InputError, match=message):
+        roadfuse.run(synthetic.build(tmp_path / "case", minutes=3).path, db=sqlite_db, overrides={key: value})
