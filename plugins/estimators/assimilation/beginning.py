@@ -9,9 +9,11 @@ from roadfuse.core.contracts.observation import CRAWL_KMH
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.state.stations import SPEEDS, Stations
 from roadfuse.networks.arrays import Array
+from roadfuse.plugins.estimators.assimilation.parameters import USUAL_RAMP_VPH
 from roadfuse.plugins.estimators.assimilation.system import TrafficSystem
 
 TRAFFIC_SD = 0.2
+LEAST_INFLOW_VPH = 30.0  # a logarithm cannot start from a count of zero
 
 
 def first_belief(system: TrafficSystem, stations: Stations, batch: Measurements) -> tuple[Array, sparse.csr_array]:
@@ -20,7 +22,7 @@ def first_belief(system: TrafficSystem, stations: Stations, batch: Measurements)
     values = parameters.centre.copy()
     usual = parameters.conditions(values[:, None])
     entries = cells.connections.entries
-    by_corridor = np.full(len(cells.first), usual.inflow_vph.min(initial=400.0))
+    by_corridor = np.full(len(cells.first), usual.inflow_vph.min(initial=USUAL_RAMP_VPH))
     by_corridor[cells.corridor[entries]] = usual.inflow_vph[:, 0]
 
     def drawn(otherwise: Array, *quantities: str) -> Array:
@@ -33,8 +35,8 @@ def first_belief(system: TrafficSystem, stations: Stations, batch: Measurements)
 
     flow_vph = np.minimum(drawn(by_corridor[cells.corridor], "flow"), usual.capacity_vph[:, 0] * 1.2)
     speed_kmh = np.clip(drawn(usual.free_speed_kmh[:, 0], *SPEEDS), CRAWL_KMH, 1.2 * usual.free_speed_kmh[:, 0])
-    unknown = parameters.start[parameters.rows["inflow"]].sum(axis=1) > 0
-    values[parameters.rows["inflow"]] += unknown * np.log(np.maximum(flow_vph[entries], 30) / usual.inflow_vph[:, 0])
+    change = np.log(np.maximum(flow_vph[entries], LEAST_INFLOW_VPH) / usual.inflow_vph[:, 0])
+    values[parameters.rows["inflow"]] += parameters.unknown_inflows * change
     traffic = system.encoded(np.r_[flow_vph / speed_kmh, speed_kmh][: system.traffic_size])[:, 0]
     shake = sparse.vstack([system.shake, -system.shake / 2][: system.model.variables]) * TRAFFIC_SD
     return np.r_[traffic, values], sparse.csr_array(sparse.block_diag([shake, parameters.start], format="csr"))

@@ -47,6 +47,7 @@ class Parameters:
 
         ways = self.cells.connections
         sizes = [len(self.cells)] * 4 + [len(ways.entries), len(ways.source), len(ways.exits)]
+        self.unknown_inflows: Array = np.isnan(given_at(self.cells, ways.entries, own.inflows_vph))
         self._cuts: Array = np.cumsum(sizes)[:-1]
         self._usual = self._usual_conditions(model, own)
         self._log_usual: Array = np.log(np.concatenate(self._usual))
@@ -89,11 +90,11 @@ class Parameters:
         conditions.split[self._forks] /= self._siblings @ conditions.split[self._forks]
         return conditions
 
-    def walk_before(self, values: Array) -> sparse.csr_array:
-        """The walk of a batch of one, as noise that is added before the step."""
+    def walk_amplitude(self, values: Array) -> Array:
+        """What turns the walk of a batch of one into noise that is added before the step."""
         amplitude = 1 / self.decay
         amplitude[self.rows["bottleneck"]] *= self._depth_factor(values)[:, 0]
-        return sparse.csr_array(self.walk * amplitude[:, None])
+        return np.asarray(amplitude)
 
     def cells_moved(self) -> sparse.csr_array:
         """Cells by parameters: not zero where the parameter changes a condition at the cell."""

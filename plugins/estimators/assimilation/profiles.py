@@ -65,8 +65,9 @@ class Profiles:
             by_corridor = np.zeros(len(parameters.cells.first))
             by_corridor[stations.corridor[upstream_last]] = change[upstream_last]
             inflows = parameters.rows["inflow"]
-            unknown = parameters.start[inflows].sum(axis=1) > 0
-            trend[inflows] = unknown * by_corridor[parameters.cells.corridor[parameters.places[inflows]]]
+            trend[inflows] = (
+                parameters.unknown_inflows * by_corridor[parameters.cells.corridor[parameters.places[inflows]]]
+            )
         return trend
 
     def _at(self, quantity: str, time_s: float) -> Array:

@@ -43,6 +43,11 @@ class Tangents:
             np.repeat(np.arange(self._pattern.shape[0]), np.diff(self._pattern.indptr)),
             colours[self._pattern.indices],
         )
+        size = system.traffic_size
+        self._shake = sparse.csr_array(system.shake, copy=True)
+        self._shake.resize(size, self._shake.shape[1])
+        shape = (self._pattern.shape[0] + parameters.size, self._pattern.shape[1])
+        self._own = sparse.diags_array(np.r_[np.zeros(size), np.ones(parameters.size)], shape=shape, format="csr")
 
     def at(self, state: Array) -> Linearisation:
         system, model, parameters = self.system, self.system.model, self.system.parameters
@@ -81,13 +86,9 @@ class Tangents:
         d_speed = np.where(at_free_speed, d_conditions[:count], (d_flow - speed_kmh * d_density) / density_vpkm)
         d_logs = np.concatenate([d_motion[:size], d_speed, d_flow]) * np.exp(-np.concatenate([encoded, outputs]))
         by_state, by_chance = self._spread_out(d_logs, moved)
-        detail = sparse.block_diag(
-            [system.detail * sd for sd in system.detail_sd(density_vpkm, conditions)], format="csr"
-        )
+        detail = _scaled_blocks([(system.detail, sd) for sd in system.detail_sd(density_vpkm, conditions)])
         by_noise = sparse.hstack([by_chance, _below(detail, len(state))], format="csr")
-        shake = sparse.csr_array(system.shake * shake_sd)
-        shake.resize(size, shake.shape[1])
-        before = sparse.block_diag([shake, parameters.walk_before(values)], format="csr")
+        before = _scaled_blocks([(self._shake, shake_sd), (parameters.walk, parameters.walk_amplitude(values))])
         return Linearisation(np.concatenate([encoded, moved, outputs])[:, 0], by_state, by_noise, before)
 
     def _spread_out(self, by_colour: Array, moved: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -100,10 +101,21 @@ class Tangents:
         by_moved.eliminate_zeros()
         by_chance = by_moved[:, size + parameters.chancy.start : size + parameters.chancy.stop]
         by_chance.data *= parameters.chance_sd(moved)[by_chance.indices, 0]
-        own = sparse.diags_array(np.r_[np.zeros(size), np.ones(parameters.size)], shape=by_moved.shape, format="csr")
-        by_state = by_moved + own
+        by_state = by_moved + self._own
         by_state.data *= np.r_[np.ones(size), parameters.decay][by_state.indices]
         return by_state, by_chance
+
+
+def _scaled_blocks(blocks: list[tuple[sparse.csr_array, Array]]) -> sparse.csr_array:
+    """A block diagonal of matrices whose first rows are scaled, the rest being empty. Far quicker than SciPy's."""
+    values, columns, counts, width = [], [], [], 0
+    for block, scale in blocks:
+        counts.append(np.diff(block.indptr))
+        values.append(block.data * np.repeat(scale.ravel(), counts[-1][: scale.size]))
+        columns.append(block.indices + width)
+        width += block.shape[1]
+    starts = np.cumsum(np.concatenate([[0], *counts]), dtype=np.int32)
+    return sparse.csr_array((np.concatenate(values), np.concatenate(columns), starts), shape=(len(starts) - 1, width))
 
 
 def _below(block: sparse.csr_array, rows: int) -> sparse.csr_array:
