@@ -9,11 +9,10 @@ from contextlib import ExitStack
 from importlib.util import find_spec
 from typing import Any, Self, TypeVar
 
-from roadfuse.networks.errors import InputError
+from roadfuse.networks.errors import InputError, missing_extra
 
 log = logging.getLogger(__name__)
 
-INSTALL = 'pip install "roadfuse[cluster]"'
 CONNECT_TIMEOUT_S = 10
 
 Job = TypeVar("Job")
@@ -35,8 +34,8 @@ class Pool:
         self._client: Any = None
         if (scheduler or self.workers > 1) and find_spec("distributed") is None:
             if scheduler or workers:
-                raise InputError(f"{'--scheduler' if scheduler else '--workers'} needs an extra: {INSTALL}")
-            log.warning("working in one process; to use every core: %s", INSTALL)
+                raise missing_extra("--scheduler" if scheduler else "--workers", "cluster")
+            log.warning("working in one process; %s", missing_extra("using every core", "cluster"))
             self.workers = 1
 
     def __enter__(self) -> Self:

@@ -116,6 +116,9 @@ def ledger_notes(ledger: pd.DataFrame) -> Iterator[str]:
             ids = lines.sensor_id[lines.fate == Fate.UNKNOWN_SENSOR].tolist()
             named = ", ".join(map(repr, ids[:5])) + (f" and {len(ids) - 5} more" if len(ids) > 5 else "")
             yield f"source {source!r}: {rows[Fate.UNKNOWN_SENSOR]} rows name a sensor that is not listed: {named}"
+        if Fate.UNMATCHED in rows and Fate.USED not in rows:
+            reason = lines[lines.fate == Fate.UNMATCHED].groupby("reason").rows.sum().idxmax()
+            yield f"source {source!r}: none of its rows was used: {reason}"
         if Fate.PURGED in rows:
             yield f"source {source!r}: {rows[Fate.PURGED]} rows have been purged, so the numbers differ from before"
         if Fate.OUTSIDE in rows and set(rows.index) <= {

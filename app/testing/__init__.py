@@ -13,6 +13,7 @@ from typing import Any
 from roadfuse.core.contracts.plugin import Plugin
 from roadfuse.core.guards import PluginError
 from roadfuse.core.registry import Registry
+from roadfuse.core.settings import validated
 from roadfuse.networks.errors import InputError
 from roadfuse.testing import files, filters, measuring, models, steps
 from roadfuse.testing.subject import BreachError, Subject, is_described
@@ -60,6 +61,8 @@ def checks_for(
     else:
         raise InputError(f"{plugin!r} is neither a plugin's name nor a class that implements a contract")
     subjects = [Subject(each, plugin, settings or {}, example) for each in classes.values()]
+    for subject in subjects:  # a wrong setting is the caller's mistake, not the plugin's
+        validated(subject.registry.get(subject.kind, plugin).Settings, subject.settings, plugin)
     return [_Check(subject, check) for subject in subjects for check in (is_described, *_CHECKS[subject.kind])]
 
 

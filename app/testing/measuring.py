@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from roadfuse.core.config import SourceConfig
 from roadfuse.core.contracts.observation import Traffic
 from roadfuse.core.contracts.sensor import TIME, Column, Rows
 from roadfuse.core.ledger import Ledger
@@ -26,6 +27,11 @@ def has_a_time(subject: Subject) -> None:
     require(len(set(names)) == len(names), "two of its columns share a name")
     unknown = {name for group in subject.plugin.needs for name in group} - set(names)
     require(not unknown, f"`needs` names {', '.join(sorted(unknown))}, which `columns` does not")
+
+
+def leaves_a_source_its_keys(subject: Subject) -> None:
+    taken = sorted(subject.plugin.Settings.model_fields.keys() & SourceConfig.model_fields.keys())
+    require(not taken, f"{', '.join(taken)} is a key of every source, so the sensor would never be given it")
 
 
 def measures_its_rows(subject: Subject) -> None:
@@ -131,6 +137,12 @@ def takes_each_state_alone(subject: Subject) -> None:
 
 
 CHECKS = {
-    "sensor": (has_a_time, measures_its_rows, takes_each_row_alone, takes_missing_for_missing),
+    "sensor": (
+        has_a_time,
+        leaves_a_source_its_keys,
+        measures_its_rows,
+        takes_each_row_alone,
+        takes_missing_for_missing,
+    ),
     "observation": (expects_numbers_in_any_traffic, depends_on_the_traffic, takes_each_state_alone),
 }

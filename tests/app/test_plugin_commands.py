@@ -10,6 +10,7 @@ from jsonschema import Draft202012Validator
 from support import synthetic
 from support.command import roadfuse
 from support.outside import ROOT, install
+from support.server import Server, batches
 
 from roadfuse import InputError
 from roadfuse.core.inputs.deployment import check_plugins, load_deployment
@@ -62,7 +63,7 @@ def test_the_schema_and_the_program_agree(validator, tmp_path, more, is_valid):
     assert (accepted, validator.is_valid(as_json)) == (is_valid, is_valid)
 
 
-def test_a_new_sensor_gets_reading_storage_reruns_the_ledger_and_the_report(tmp_path, monkeypatch):
+def test_a_new_sensor_gets_reading_storage_reruns_the_report_and_the_service(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert roadfuse("new-plugin", "aerial-photo").status == 0
     source = (tmp_path / "roadfuse-aerial-photo/roadfuse_aerial_photo.py").read_text()
@@ -72,7 +73,7 @@ def test_a_new_sensor_gets_reading_storage_reruns_the_ledger_and_the_report(tmp_
         assert refused.status == 2 and words in refused.err
 
     install(monkeypatch, tmp_path / "site", "roadfuse_aerial_photo", source)
-    case = synthetic.build(tmp_path, minutes=4)
+    case = synthetic.build(tmp_path, minutes=6)
     case.settings["sources"].append({"name": "drone", "sensor": "aerial-photo", "path": "drone.csv", "miscount_sd": 1})
     rows = "Sensor ID;Time;Vehicles;span_m\nL1;2024-03-12 07:01:30;12;400,0\nL2;2024-03-12 07:02:30;;400,0\n"
     (tmp_path / "drone.csv").write_text(rows, "utf-16")
@@ -82,6 +83,13 @@ def test_a_new_sensor_gets_reading_storage_reruns_the_ledger_and_the_report(tmp_
     assert pd.read_csv("again/ledger.csv").query("source == 'drone'").fate.tolist() == ["used", "missing"]
     assert pd.read_csv("again/readings.csv").query("source == 'drone'").value.tolist() == [30]
     assert "drone" in (tmp_path / "again/report.html").read_text()
+
+    with Server(case, tmp_path / "live.db", PYTHONPATH=str(tmp_path / "site")) as server:
+        posted = server.http.post("/sources/drone", content=rows.encode(), headers={"Content-Type": "text/csv"})
+        assert posted.is_success, posted.text
+        server.feed(batches(case))
+        readings = server.http.get("/tables/readings?from=2024-03-12T07:00").json()
+    assert [row["value"] for row in readings if row["source"] == "drone"] == [30]
 
 
 def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):

@@ -104,3 +104,11 @@ def test_an_exception_keeps_its_traceback_and_names_its_plugin(case):
     with pytest.raises(ZeroDivisionError) as raised:
         run_with(case, "model", "ctm-v", "state.model", "advance", lambda _: 1 / 0)
     assert raised.value.__notes__ == ["raised in model plugin 'odd' of outsider, in advance()"]
+
+
+def test_a_quantity_that_nothing_explains_is_warned_of(case, caplog):
+    def misspelt(batch):
+        return batch.but(readings={"flwo": batch.of("flow")})
+
+    run_with(case, "sensor", "loop", "sources.loops.sensor", "measure", misspelt)
+    assert "source 'loops': none of its rows was used: the estimator has no use for flwo" in caplog.text

@@ -43,10 +43,10 @@ def test_local_processes_keep_the_order_and_pass_on_errors(monkeypatch):
 def test_a_missing_extra_names_its_install_command(monkeypatch, caplog):
     monkeypatch.setattr(pool, "find_spec", lambda name: None)
     monkeypatch.setattr(pool, "_cores", lambda: 2)
-    with pytest.raises(InputError, match=r'pip install "roadfuse\[cluster\]"'):
+    with pytest.raises(InputError, match=r'pip install "\.\[cluster\]"'):
         Pool(2)
     assert Pool().map(abs, [-1, -2]) == [1, 2]
-    assert "roadfuse[cluster]" in caplog.text
+    assert 'pip install ".[cluster]"' in caplog.text
 
 
 def test_a_wrong_address_is_bad_input(monkeypatch):

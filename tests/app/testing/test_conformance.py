@@ -71,11 +71,16 @@ def nonsense(*_):
     raise KeyError("oops")
 
 
+class Clashing(roadfuse.Settings):
+    units: str = "metric"
+
+
 ROWLESS = roadfuse.Measurements({"flow": roadfuse.Readings.of(time_s=0, link=0, offset_m=0, value=1)})
 ALARM = roadfuse.Alarm("incident", "always", "none", 0.0)
 BREACHES = [
     ("is described", broken("sensor", "loop", __doc__="")),
     ("has a time", broken("sensor", "loop", columns=(roadfuse.SENSOR_ID,))),
+    ("leaves a source its keys", type("Broken", (registry().get("sensor", "loop"),), {"Settings": Clashing})),
     ("measures its rows", broken("sensor", "loop", measure=lambda *_: roadfuse.Measurements())),
     ("measures its rows", broken("sensor", "loop", measure=lambda *_: ROWLESS)),
     (
@@ -153,8 +158,9 @@ def test_each_check_has_a_broken_plugin():
 
 def test_the_command_reports_each_check():
     passed = command("plugins", "--check", "loop")
-    assert passed.status == 0 and passed.out.count("ok  ") == 5
+    assert passed.status == 0 and passed.out.count("ok  ") == 6
     failed = command("plugins", "--check", "enkf", "--set", "members=2")
     assert failed.status == 1 and "FAILED  filter enkf: " in failed.out
+    assert command("plugins", "--check", "enkf", "--set", "member=2").status == 2
     unknown = command("plugins", "--check", "lop")
     assert unknown.status == 2 and "did you mean 'loop'" in unknown.err
