@@ -56,11 +56,8 @@ def _moves(
     """For each measurement: the members' deviations once the earlier ones are in, and their move per covariance."""
     count, members = expected.shape
     deviations, moves = np.zeros_like(expected), np.zeros_like(expected)
-    starts, near, weights = reach
     for j in range(count):
-        for position in range(starts[places[j]], starts[places[j] + 1]):
-            if near[position] < j:
-                _follow(expected[j], weights[position], deviations[near[position]], moves[near[position]])
+        _regress(expected[j : j + 1], places[j : j + 1], reach, 1.0, deviations, moves)  # later ones are still zero
         mean = expected[j].astype(np.float64).mean()
         deviations[j] = expected[j] - mean
         total = (deviations[j] ** 2).sum() / (members - 1) + variances[j]
@@ -74,18 +71,14 @@ def _moves(
 
 @kernel
 def _regress(rows: Array, places: Array, reach: Reach, fade: float, deviations: Array, moves: Array) -> None:
+    """By index, without views or calls, which would cost several times the arithmetic."""
     starts, near, weights = reach
     for i in range(len(rows)):
         for position in range(starts[places[i]], starts[places[i] + 1]):
-            weight = rows.dtype.type(fade * weights[position])
-            _follow(rows[i], weight, deviations[near[position]], moves[near[position]])
-
-
-@kernel
-def _follow(row: Array, weight: float, deviations: Array, moves: Array) -> None:
-    covariance, level = row.dtype.type(0), row[0]  # any level will do, as deviations sum to 0; this one spares digits
-    for k in range(len(row)):
-        covariance += (row[k] - level) * deviations[k]
-    covariance *= weight
-    for k in range(len(row)):
-        row[k] += covariance * moves[k]
+            j, covariance = np.uint32(near[position]), rows.dtype.type(0)
+            level = rows[i, 0]  # any level will do, as deviations sum to 0; this one spares digits
+            for k in range(rows.shape[1]):
+                covariance += (rows[i, k] - level) * deviations[j, k]
+            covariance *= rows.dtype.type(fade * weights[position])
+            for k in range(rows.shape[1]):
+                rows[i, k] += covariance * moves[j, k]

@@ -20,7 +20,7 @@ def times(matrix: Any, full: Array) -> Array:
     """`matrix @ full`, for a dense `full`."""
     if not sparse.issparse(matrix):
         return np.asarray(matrix @ full)
-    rows = sparse.csr_array(matrix, dtype=float)
+    rows = _rows(matrix)
     by_rows = _transposed(full.T) if full.flags.f_contiguous else np.ascontiguousarray(full)
     return _sparse_times(rows.indptr, rows.indices, rows.data, by_rows)
 
@@ -29,14 +29,14 @@ def sandwich(matrix: Any, symmetric: Array) -> Array:
     """`matrix @ symmetric @ matrix.T`, of which only the lower triangle need be right."""
     if not sparse.issparse(matrix):
         return np.asarray(matrix @ (matrix @ symmetric).T)
-    rows = sparse.csr_array(matrix, dtype=float)
+    rows = _rows(matrix)
     return _sparse_sandwich(rows.indptr, rows.indices, rows.data, np.ascontiguousarray(symmetric))
 
 
 def add_gram(full: Array, matrix: Any) -> Array:
     """Add `matrix @ matrix.T` to `full`, in place, and give it back."""
     if sparse.issparse(matrix):
-        columns = sparse.csc_array(matrix, dtype=float)
+        columns = _rows(matrix).tocsc()
         _add_outer_products(columns.indptr, columns.indices, columns.data, full)
     else:
         full += matrix @ matrix.T
@@ -47,15 +47,22 @@ def forms(matrix: Any, symmetric: Array) -> Array:
     """The diagonal of `matrix @ symmetric @ matrix.T`."""
     if not sparse.issparse(matrix):
         return np.asarray(np.einsum("ij,ij->i", matrix @ symmetric, matrix))
-    rows = sparse.csr_array(matrix, dtype=float)
+    rows = _rows(matrix)
     return _sparse_forms(rows.indptr, rows.indices, rows.data, symmetric)
 
 
 def squares(matrix: Any) -> Array:
     """The diagonal of `matrix @ matrix.T`."""
-    return np.asarray(
-        matrix.power(2).sum(axis=1) if sparse.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix), float
-    )
+    if not sparse.issparse(matrix):
+        return np.asarray(np.einsum("ij,ij->i", matrix, matrix), float)
+    rows = _rows(matrix)
+    rows.sum_duplicates()
+    return np.bincount(np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), rows.data**2, rows.shape[0]) * 1.0
+
+
+def _rows(matrix: Any) -> sparse.csr_array:
+    """Without a new array where none is needed, since SciPy's checks cost more than many a product."""
+    return matrix.tocsr().astype(float, copy=False)
 
 
 @kernel

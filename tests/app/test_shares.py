@@ -1,7 +1,6 @@
 """A network of two unconnected roads, estimated in one process and by two workers."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,31 +80,31 @@ def test_each_road_follows_its_own_sensors(case, alone):
     assert alone.table("health").set_index("sensor_id").availability[["L7", "L7x"]].tolist() == [1, 0]
 
 
-def test_two_workers_write_the_files_of_one(case, alone, tmp_path):
-    outcome = command("run", case.path, "--out", tmp_path, "--db", tmp_path / "store.db", "--workers", 2)
-    assert outcome.status == 0, outcome.err
-    assert tables_in(tmp_path) == tables_in(case.folder / "alone")
-    assert pd.read_csv(tmp_path / "ledger.csv").rows.sum() == sum(map(len, case.feeds.values()))
-
-
-def test_a_worker_that_dies_after_writing_leaves_no_trace(case, alone, tmp_path, monkeypatch):
-    def die_once(job):
+def test_two_workers_write_the_files_of_one_though_one_dies(case, alone, tmp_path, monkeypatch):
+    def die_once_after_writing(job):
         from roadfuse.runs.shares import do_job
 
         done = do_job(job)
-        if job.parts == [1] and not (mark := Path(tmp_path, "died")).exists():
-            mark.touch()
+        if job.parts == [1] and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
             os._exit(1)
         return done
 
-    monkeypatch.setattr(shares, "do_job", die_once)
-    db, options = case.folder / "store.db", {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        again = roadfuse.rerun(alone.id, out=tmp_path, db=db, scheduler=cluster.scheduler_address)
+    monkeypatch.setattr(shares, "do_job", die_once_after_writing)
+    outcome = command("run", case.path, "--out", tmp_path, "--db", tmp_path / "store.db", "--workers", 2)
+    assert outcome.status == 0, outcome.err
     assert (tmp_path / "died").exists()
     assert tables_in(tmp_path) == tables_in(case.folder / "alone")
-    with Store(db) as store, store.reading() as connection:
-        assert set(connection.scalars(sa.select(schema.results.c.name))) <= set(again.tables)
+    assert pd.read_csv(tmp_path / "ledger.csv").rows.sum() == sum(map(len, case.feeds.values()))
+    with Store(tmp_path / "store.db") as store, store.reading() as connection:
+        assert set(connection.scalars(sa.select(schema.results.c.name))) <= set(alone.tables)
+
+
+def test_a_rerun_on_a_scheduler_writes_the_same_files(case, alone, tmp_path):
+    on_loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **on_loopback) as cluster:
+        roadfuse.rerun(alone.id, out=tmp_path, db=case.folder / "store.db", scheduler=cluster.scheduler_address)
+    assert tables_in(tmp_path) == tables_in(case.folder / "alone")
 
 
 def test_a_link_that_is_in_no_part_is_an_error(case):
