@@ -73,7 +73,7 @@ class Tangents:
                 d_inputs[:count] *= math.exp(system.shake_mean)
             jacobian = sparse.coo_array(model.jacobian(traffic, conditions, system.step_s))
             d_motion[:size] = 0  # the means' rows go on adding up
-            _add_product(*jacobian.coords, jacobian.data, d_inputs, d_motion)
+            _add_product(jacobian.row, jacobian.col, jacobian.data, d_inputs, d_motion)
             d_inputs[:size] = d_motion[:size]
             traffic, *step_means = model.advance(traffic, conditions, system.step_s, 1)
             means += np.concatenate(step_means)
