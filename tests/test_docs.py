@@ -27,6 +27,7 @@ from roadfuse.deployment_schema import deployment_schema
 
 PAGES = {path.name: path.read_text() for path in sorted((ROOT / "docs").glob("*.md"))}
 MANUAL = "\n".join(PAGES.values())
+PAGES["README.md"] = (ROOT / "README.md").read_text()  # its examples count, but it documents nothing
 WALK = "first-deployment.md"
 _FENCE = re.compile(r"^```(\w*) ?(\S*)\n(.*?)^```", re.M | re.S)
 IN_CODE = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", _FENCE.sub("", MANUAL)))))
