@@ -51,7 +51,9 @@ TRAVERSALS = Table(
     "traversals", ("time", "duration_s", "source", "link_id", "offset_m", "to_link_id", "to_offset_m", "samples")
 )
 ALARMS = Table(
-    "alarms", ("kind", "time", "end", "link_id", "offset_m", "sensor_id", "evidence"), key=("kind", "time", "link_id", "sensor_id")
+    "alarms",
+    ("kind", "time", "end", "link_id", "offset_m", "sensor_id", "evidence"),
+    key=("kind", "time", "link_id", "sensor_id"),
 )
 HEALTH = Table(
     "health",
