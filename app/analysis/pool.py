@@ -14,6 +14,12 @@ from roadfuse.networks.errors import InputError, missing_extra
 log = logging.getLogger(__name__)
 
 CONNECT_TIMEOUT_S = 10
+# Dask's own choices double a job's time: each freed array goes back to the system, and a profiler interrupts the loop.
+WORKER_CONFIG = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
@@ -73,8 +79,10 @@ class Pool:
 
     def _connected(self, jobs: int) -> Any:
         if self._client is None:
+            from dask import config
             from distributed import Client, comm
 
+            self._open.enter_context(config.set(WORKER_CONFIG))
             target = self.scheduler or self._open.enter_context(_local_cluster(min(self.workers, jobs)))
             try:
                 if self.scheduler:  # a client that fails on a malformed address hangs when it is closed

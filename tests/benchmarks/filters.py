@@ -10,6 +10,7 @@ import time
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -137,12 +138,15 @@ def ctm_enkf():
     def filterpy_update(members, rows, values, variance):
         rival = kalman.EnsembleKalmanFilter(members[rows, 0], np.eye(len(rows)), len(rows), 1, 100, lambda x: x, None)
         rival.sigmas, rival.x = members[rows].T.copy(), members[rows].mean(axis=1)
-        rival.update(values, R=variance)
+        errors = random.normal(0, np.sqrt(variance), rival.sigmas.shape)  # centred, or chance alone would move the mean
+        with patch.object(
+            kalman.ensemble_kalman_filter, "multivariate_normal", lambda *_: errors - errors.mean(axis=0)
+        ):
+            rival.update(values, R=variance)
         members[rows] = rival.sigmas.T
         return members
 
-    np.random.seed(0)  # noqa: NPY002 (FilterPy draws from the global generator)
-    same_update(estimator.filter, filterpy_update, 0.008)
+    same_update(estimator.filter, filterpy_update, 0.002)
 
     def moved(member, _):
         return numpy_rivals.ctm_step(member[None, :, None], 0.175, 5 / 3600)[0, :, 0]
