@@ -68,7 +68,7 @@ class DetectorFault(AlarmRule):
     def watch(self, batch: Measurements, scene: Scene) -> Iterable[Alarm]:
         silence = self.silence
         self.health.covered_s += silence.listen(batch, scene.end_s)
-        if self.trail.add(batch, scene.end_s):
+        if self.trail.add(batch, scene.end_s) and len(self.site.sensor_ids):
             self._judge(scene.end_s)
         alarmed = (silence.silent & ~silence.with_feed) | self.standing.any(axis=(0, 1))
         self.health.faulty_s += (alarmed | silence.silent) * self.interval_s

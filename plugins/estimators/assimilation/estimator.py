@@ -146,21 +146,23 @@ class Assimilation(StateEstimator):
         others = {name: readings for name, readings in batch.readings.items() if name not in SPEEDS}
         measured = {"speed": speeds, **others, self.config.travel_time: batch.traversals}
         measured = {name: columns for name, columns in measured.items() if len(columns)}
-        evidence, rows = self.witness.evidence(measured, list(self.fields), self._reach_m())
+        evidence, index = self.witness.evidence(measured, list(self.fields), self._reach_m())
         if not measured:
             return evidence
         foreseen = self.filter.foresee(evidence)
         miss, variance = evidence.values - foreseen.mean, evidence.variances + foreseen.sd**2
 
         def detectors(name: str, readings: Readings) -> Detectors:
-            cell = self.cells.at(readings.link, readings.offset_m)
-            chosen = np.flatnonzero((readings.sensor != NO_SENSOR) & (readings.known_s > self.end_s - self.interval_s))
-            chosen = chosen[np.argsort(cell[chosen], kind="stable")]
-            own = rows[name][chosen] if len(chosen) else chosen
-            return Detectors(cell[chosen], evidence.values[own], miss[own], variance[own])
+            fresh = (readings.sensor != NO_SENSOR) & (readings.known_s > self.end_s - self.interval_s)
+            rows = index.rows[name][fresh] if len(readings) else np.empty(0, np.int64)
+            rows = rows[np.argsort(index.cell[rows], kind="stable")]
+            return Detectors(index.cell[rows], evidence.values[rows], miss[rows], variance[rows])
 
         seen = (detectors("speed", speeds), detectors("flow", batch.of("flow")))
-        if surprise := Surprise(self.system, state, conditions, self.fields[-1].speed_kmh, *seen):
+        surprise = Surprise(self.system, state, conditions, self.fields[-1].speed_kmh, *seen)
+        for rows in (rows for name, rows in index.rows.items() if name not in ("speed", "flow")):
+            surprise.allow_others(index.cell[rows], index.span_m[rows], miss[rows] / np.sqrt(variance[rows]))
+        if surprise:
             self.filter.perturb(surprise.shift, surprise.spread)
             foreseen = self.filter.foresee(evidence)
         return tempered(evidence, foreseen, self.settings.outlier_sd)

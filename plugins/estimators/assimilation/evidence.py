@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +46,12 @@ class TrailTraffic(Traffic):
         return np.asarray(np.exp(self.trail(ages, cells + len(self.cells))) - FLOW_OFFSET_VPH)
 
 
+class Index(NamedTuple):
+    rows: dict[str, Array]  # by observation model
+    cell: Array  # by row
+    span_m: Array
+
+
 class Witness(Stateful):
     """Builds each interval's evidence.
 
@@ -61,10 +68,12 @@ class Witness(Stateful):
 
     def evidence(
         self, measured: Mapping[str, Columns], fields: Sequence[Field], reach_m: Array
-    ) -> tuple[Evidence, dict[str, Array]]:
-        """The evidence, and its rows by observation model. `fields` end with the prediction; `reach_m` is by cell."""
+    ) -> tuple[Evidence, Index]:
+        """The evidence, and what its rows are. `fields` end with the prediction; `reach_m` is by cell."""
         if not measured:
-            return Evidence(np.empty(0), np.empty(0), lambda trail: trail(*np.empty((2, 0), np.int64))), {}
+            return Evidence(np.empty(0), np.empty(0), lambda trail: trail(*np.empty((2, 0), np.int64))), Index(
+                {}, np.empty(0), np.empty(0)
+            )
         traffic = self._best_traffic(fields)
         observations = [self._observer(name).observe(columns, traffic) for name, columns in measured.items()]
         self.looks_back |= any(traffic.age(columns.time_s).any() for columns in measured.values())
@@ -89,7 +98,7 @@ class Witness(Stateful):
         reach = _reach(*distances, cell, np.minimum(reach_m[cell] + span_m, FARTHEST_M), is_count)
         fade = np.array([_taper(age / (FADE_WINDOWS * self.window)) for age in range(depth)])
         locality = Locality(sparse.csr_array(reach, shape=(2 * len(self.cells), len(cell))), cell, fade)
-        return Evidence(values, np.concatenate(sds) ** 2, expect, depth, locality), rows
+        return Evidence(values, np.concatenate(sds) ** 2, expect, depth, locality), Index(rows, cell, span_m)
 
     def _observer(self, name: str) -> ObservationModel:
         if name not in self._observers:

@@ -20,6 +20,7 @@ FLOWING_SHARE = 0.8  # of the free speed: a detector above this sees no queue
 WIDTH_M = 400.0  # of the patch of traffic that a surprising speed is taken to stand for
 SPEED_SHARE = 0.5  # of the unexplained part of a speed is added as spread
 CAUSE_SHARE = 0.5  # of that goes to the bottleneck that may have caused it
+SPREAD_PER_SD, MOST_SPREAD = 0.15, 0.4  # for other measurements: per standard deviation past an outlier's, and in all
 WEATHER_SHARE = 0.6  # of the free speed: weather seldom slows a road further, a queue does
 WEATHER_GROUP = 5  # detectors judged together
 WEATHER_SD = 2.0  # their median miss counts beyond this many standard errors
@@ -82,22 +83,36 @@ class Surprise:
         return sparse.csr_array((values, (rows, columns)), shape=(len(self.shift), len(self._columns)))
 
     def _allow_speeds(self, speeds: Detectors) -> None:
-        """Let the traffic around a surprising speed be faster and thinner, or slower and denser behind a bottleneck."""
+        """A surprisingly slow detector before a free-flowing one may have a bottleneck between them."""
         cells, excess = self.cells, speeds.excess(self.system.own.surprise_sd)
-        width_m = WIDTH_M * coarseness(self.system.parameters.interval_s)
         for number in np.flatnonzero(excess):
-            cell, sd = speeds.cell[number], SPEED_SHARE * excess[number]
-            near = self._near(cell, cell, 3 * width_m)
-            patch = sd * np.exp(-(((cells.x_m[near] - cells.x_m[cell]) / width_m) ** 2) / 2)
-            parts = [(near, -patch), (self._outputs_at + near, patch)]
-            parts += [(len(cells) + near, patch)] * (self.system.model.variables > 1)
+            cell = speeds.cell[number]
             last = cells.first[cells.corridor[cell]] + cells.counts[cells.corridor[cell]] - 1
             following = speeds.cell[(speeds.cell > cell) & (speeds.cell <= last)][:1]
-            if speeds.miss[number] < 0 and self._flowing[following].all() and self.system.parameters.learns:
-                cause = self._likeliest(cell, following[0] if len(following) else last)
-                parts.append((self._bottlenecks_at + cause, np.full(len(cause), CAUSE_SHARE * sd)))
-            rows, values = zip(*parts, strict=True)
-            self._columns.append((np.concatenate(rows), np.concatenate(values)))
+            queue_ends = speeds.miss[number] < 0 and self._flowing[following].all()
+            cause_by = cell if not queue_ends else following[0] if len(following) else last
+            self._loosen(cell, WIDTH_M, SPEED_SHARE * excess[number], cause_by)
+
+    def allow_others(self, cells: Array, spans_m: Array, scores: Array) -> None:
+        """For measurements in other units, such as trips or occupancy, only how far off they are is known."""
+        excess = abs(scores) - self.system.own.outlier_sd
+        for number in np.flatnonzero(excess > 0):
+            cell, span_m = cells[number], spans_m[number]
+            sd = min(SPREAD_PER_SD * excess[number], MOST_SPREAD)
+            self._loosen(cell, max(WIDTH_M, span_m / 3), sd, self._near(cell, cell, span_m / 2 + WIDTH_M)[-1])
+
+    def _loosen(self, cell: int, width_m: float, sd: float, cause_by: int) -> None:
+        """Let the traffic at a cell be faster and thinner, or slower and denser behind a bottleneck by `cause_by`."""
+        cells, width_m = self.cells, width_m * coarseness(self.system.parameters.interval_s)
+        near = self._near(cell, cell, 3 * width_m)
+        patch = sd * np.exp(-(((cells.x_m[near] - cells.x_m[cell]) / width_m) ** 2) / 2)
+        parts = [(near, -patch), (self._outputs_at + near, patch)]
+        parts += [(len(cells) + near, patch)] * (self.system.model.variables > 1)
+        if self.system.parameters.learns:
+            cause = self._likeliest(cell, cause_by)
+            parts.append((self._bottlenecks_at + cause, np.full(len(cause), CAUSE_SHARE * sd)))
+        rows, values = zip(*parts, strict=True)
+        self._columns.append((np.concatenate(rows), np.concatenate(values)))
 
     def _allow_weather(self, speeds: Detectors) -> None:
         """Where several detectors in a row are all off the same way, let the free speed around them change."""

@@ -67,7 +67,7 @@ class Trust(Stateful):
         """By cell, from 0 to 1: the weight of what the filter adds to the kriged speeds."""
         skill = (self._squares[0] + PRIOR_SQUARES) / (self._squares[1] + PRIOR_SQUARES)
         by_trips = self._vehicles[0] > 2 * self._vehicles[1] + 0.5
-        skill = np.where(by_trips, np.minimum(skill / TRIP_CREDIT, 1), skill)
+        skill = np.where(by_trips, np.minimum(skill / TRIP_CREDIT, EVEN_SKILL), skill)
         filter_sd_kmh = (EVEN_SD_KMH * (skill / EVEN_SKILL) ** STEEPNESS)[self.cells.corridor]
         # Kriging knows nothing of the trips, so a large detail that they brought is its error, not the filter's.
         variance = kriging_variance + by_trips[self.cells.corridor] * detail_kmh**2

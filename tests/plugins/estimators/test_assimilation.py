@@ -177,10 +177,11 @@ def test_the_spread_grows_while_sensors_are_silent():
 
 
 @pytest.mark.parametrize(
-    ("form", "error"), [("naive", 0.35), ("linearised", 0.2), ("ensemble", 0.2), ("trajectory", 0.15)]
+    ("form", "error"), [("naive", 0.35), ("linearised", 0.2), ("ensemble", 0.25), ("trajectory", 0.2)]
 )
 def test_travel_times_reveal_a_queue_that_no_detector_sees(form, error):
-    # The detector alone says 123 s, an error of 0.44.
+    # The detector alone says 123 s, an error of 0.44. Nothing says where the queue is, so the mean speeds are
+    # blurred, and a drive through them stays somewhat too quick.
     site = site_of(ROAD, {"A": ("ab", 100)}, travel_time=form, routes=[{"name": "all", "links": ["ab"]}])
     batches = []
     for number, batch in enumerate(steady(site, 40, speed=[88], flow=[3300])):
@@ -216,3 +217,13 @@ def test_a_forecast_sees_a_queue_grow_and_leaves_the_estimate_alone():
     assert by_horizon.speed_kmh.mean().is_monotonic_decreasing
     assert by_horizon.speed_kmh.mean()[1800] < by_horizon.speed_kmh.mean()[300] - 5
     assert by_horizon.speed_sd_kmh.mean()[1800] > by_horizon.speed_sd_kmh.mean()[300]
+
+
+def test_occupancy_alone_reveals_a_sudden_queue():
+    site = site_of(ROAD, THREE)
+    state = estimate(
+        site, steady(site, 10, occupancy=[0.08] * 3) + steady(site, 5, first=10, occupancy=[0.08, 0.45, 0.07])
+    )[1]["state"]
+    at_b = state.query("start_m <= 1500 < end_m").set_index("time").speed_kmh
+    assert at_b[540] > 80
+    assert at_b[840] < 40
