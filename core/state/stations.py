@@ -80,5 +80,5 @@ class Stations:
 
 
 def pick(values: Array, sensors: Array) -> Array:
-    """Values by sensor, for the result of `Stations.neighbour`: NaN where there is no sensor."""
-    return np.where(sensors >= 0, values[sensors], np.nan)
+    """Values by sensor (the last axis) at some sensors, such as neighbours; NaN for the sensor -1."""
+    return np.where(sensors >= 0, values[..., sensors], np.nan)

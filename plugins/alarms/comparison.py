@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from roadfuse.core.memory import Stateful
+from roadfuse.core.state.stations import pick
 from roadfuse.networks.arrays import Array
 from roadfuse.plugins.alarms.road import DOWN, FAR_DOWN, FAR_UP, UP, Road
-from roadfuse.plugins.alarms.trail import at
 
 MEMORY_S = 3600.0  # ramps' shares drift over the day
 LEARNT_S = 900.0
@@ -42,7 +42,7 @@ class Usual(Stateful):
         """How much more each station differs from its neighbours than it usually does."""
         level = np.empty(len(values))
         level[self.road.order] = np.cumsum(self.step[self.road.order])
-        return np.asarray(values - level - at(values - level, near))
+        return np.asarray(values - level - pick(values - level, near))
 
     def known(self, near: Array) -> Array:
         """Whether the steps on both sides of each station have been learnt."""
@@ -52,7 +52,7 @@ class Usual(Stateful):
     def sd(self, near: Array) -> Array:
         """Of the steadier of each station's two steps."""
         own = np.where(near[UP] >= 0, self.variance, np.nan)
-        return np.asarray(np.sqrt(np.fmin(own, at(self.variance, near[DOWN]))))
+        return np.asarray(np.sqrt(np.fmin(own, pick(self.variance, near[DOWN]))))
 
     def learn(self, gaps: Array, near: Array, sound: Array, step_s: Array) -> None:
         use = sound & sound[near[UP]] & np.isfinite(gaps[UP])

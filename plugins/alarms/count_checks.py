@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from roadfuse.core.memory import Stateful
+from roadfuse.core.state.stations import pick
 from roadfuse.networks.arrays import Array
 from roadfuse.plugins.alarms.checks import WINDOW_S, Check, Finding, View
 from roadfuse.plugins.alarms.comparison import LEARNT_S, MEMORY_S, Usual, alone
 from roadfuse.plugins.alarms.road import DOWN, FREE_SHARE, JAM_VPKMPL, QUEUE_OCCUPANCY, UP, Road
-from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, at, mean, ratio
+from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, mean, ratio
 
 FLOOR_VPH = 100.0  # keeps ratios calm at night
 CHANCE_SDS = 2.5  # of a Poisson count; neighbours see mostly the same vehicles, so they differ far less
@@ -47,7 +48,7 @@ class CountChecks(Stateful):
         road, flow_vph = self.road, view.mean[FLOW]
         usable = view.trusted[FLOW] & (flow_vph >= 0)
         near = road.around(usable)
-        around_vph = mean(at(flow_vph, near[:2]))
+        around_vph = mean(pick(flow_vph, near[:2]))
         slow = view.mean[SPEED] < FREE_SHARE * road.free_speed_kmh
         queue = (slow[near[:2]] & (near[:2] >= 0)).any(axis=0) | (slow & ~(view.mean[OCCUPANCY] < QUEUE_OCCUPANCY))
         chance = CHANCE_SDS / np.sqrt((around_vph + FLOOR_VPH) * np.maximum(view.step_s, WINDOW_S) / 3600)
@@ -63,8 +64,8 @@ class CountChecks(Stateful):
         self.shift = shift = np.where(self.usual.known(near), alone(gaps), np.nan)
         own_doing = self._own_doing(view, near, gaps, slow)
         # A blockage starves a station before its queue reaches the one upstream; from then on the two agree.
-        held = at(view.fresh[SPEED] / road.free_speed_kmh, near[UP]) < FREE_SHARE
-        caught_up = held & (view.fresh[FLOW] > (1 - self.tolerance) * at(view.fresh[FLOW], near[UP]))
+        held = pick(view.fresh[SPEED] / road.free_speed_kmh, near[UP]) < FREE_SHARE
+        caught_up = held & (view.fresh[FLOW] > (1 - self.tolerance) * pick(view.fresh[FLOW], near[UP]))
         off = (shift > tolerance) | ((shift < -tolerance) & ~caught_up)
         agrees = np.fmin(abs(gaps[UP]), abs(gaps[DOWN])) < 0.6 * tolerance
         yield Finding(Check.COUNT_SHIFT, FLOW, off & own_doing, agrees, SHIFT_S, words, WINDOW_S)
@@ -92,9 +93,9 @@ class CountChecks(Stateful):
         road, flow_vph = self.road, view.mean[FLOW]
         first, last = near[UP] < 0, near[DOWN] < 0
         change = np.log((flow_vph + FLOOR_VPH) / (view.before[FLOW] + FLOOR_VPH))
-        jumped = (change > -at(change, near[DOWN])) & ~slow
+        jumped = (change > -pick(change, near[DOWN])) & ~slow
 
-        missing = -np.expm1(gaps[UP]) * at(flow_vph, near[UP]) * view.step_s / 3600
+        missing = -np.expm1(gaps[UP]) * pick(flow_vph, near[UP]) * view.step_s / 3600
         room = JAM_VPKMPL * road.lanes[near[UP]] * np.maximum(road.x_m - road.x_m[near[UP]], 1) / 1000
         short = last & (gaps[UP] < -self.tolerance / 2) & ~slow[near[UP]]
         self.room_used = np.where(short, self.room_used + (view.fresh[FLOW] >= 0) * missing / room, 0)
@@ -121,13 +122,13 @@ class CountChecks(Stateful):
     def _unexplained(self, flow_vph: Array, usable: Array, near: Array) -> Array:
         """The log of each flow over the nearest that a neighbour's flow and the ramps between them allow."""
         road = self.road
-        ramp_vph = at(np.where(usable, flow_vph, np.nan), road.counter)
+        ramp_vph = pick(np.where(usable, flow_vph, np.nan), road.counter)
         open_lanes = np.isnan(ramp_vph) * road.branch_lanes
         counted, joining, leaving = (
-            (total := road.so_far(each)) - at(total, near)
+            (total := road.so_far(each)) - pick(total, near)
             for each in (road.sign * np.fmax(ramp_vph, 0), open_lanes * (road.sign > 0), -open_lanes * (road.sign < 0))
         )
-        theirs_vph = at(flow_vph, near)
+        theirs_vph = pick(flow_vph, near)
         implied_vph = np.maximum(theirs_vph + counted, 0)
         self.bias = mean(np.log((flow_vph + FLOOR_VPH) / (implied_vph[:2] + FLOOR_VPH)))
         least_vph = implied_vph + RAMP_SHARE * theirs_vph * np.minimum(joining, leaving)
@@ -142,7 +143,7 @@ class CountChecks(Stateful):
         if len(line) and (road.counter >= 0).any():
             after = line[np.minimum(np.searchsorted(road.line_m[line], road.junction_m), len(line) - 1)]
             between = (road.line_m[near[UP, after]] < road.junction_m) & (road.junction_m <= road.line_m[after])
-            ramp_vph = np.where(between, at(flow_vph, road.counter), np.nan)
+            ramp_vph = np.where(between, pick(flow_vph, road.counter), np.nan)
             usual_vph = self.ramp_share * flow_vph[after]
             change_vph, road_change_vph = ramp_vph - usual_vph, road.sign * gaps[UP, after] * flow_vph[after]
             size = abs(np.log((ramp_vph + FLOOR_VPH / 2) / (usual_vph + FLOOR_VPH / 2)))

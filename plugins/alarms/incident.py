@@ -14,9 +14,10 @@ from roadfuse.core.contracts.state import Alarm, AlarmRule, Scene
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.memory import Record
 from roadfuse.core.site import Site
+from roadfuse.core.state.stations import pick
 from roadfuse.networks.arrays import Array
 from roadfuse.plugins.alarms.road import DOWN, FAR_UP, FREE_SHARE, JAM_VPKMPL, UP, Road
-from roadfuse.plugins.alarms.trail import FLOW, SPEED, Trail, at, mean, ratio
+from roadfuse.plugins.alarms.trail import FLOW, SPEED, Trail, mean, ratio
 
 SHORTEST_S = 240.0  # a stop-and-go wave starves the road ahead for less than this
 LONGEST_S = 900.0
@@ -108,7 +109,7 @@ class Incident(AlarmRule):
         road = self.road
         kept = ratio(flow_vph, self.trail.mean(LONGEST_S, 2 * SHORTEST_S)[FLOW])
         margin = 1 - 0.8 * self.settings.least_drop
-        suspect = (kept < margin) & ((kept < margin * at(kept, near[UP])) | (slow[near[UP]] & (near[UP] >= 0)))
+        suspect = (kept < margin) & ((kept < margin * pick(kept, near[UP])) | (slow[near[UP]] & (near[UP] >= 0)))
         suspect &= ~(flow_vph > THIN_VPKMPL * road.lanes * speed_kmh) & (self.trail.fresh[FLOW] >= 0)
         return [int(station) for station in road.order[suspect[road.order]]]
 

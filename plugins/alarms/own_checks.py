@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from roadfuse.core.memory import Stateful
+from roadfuse.core.state.stations import pick
 from roadfuse.networks.arrays import Array
 from roadfuse.plugins.alarms.checks import Check, Finding, View
 from roadfuse.plugins.alarms.road import DOWN, FREE_SHARE, JAM_VPKMPL, UP, Road
-from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, at, mean, ratio
+from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, mean, ratio
 
 NAMES = ("flow", "speed", "occupancy")
 UNITS = (" veh/h", " km/h", "")
@@ -97,16 +98,16 @@ class OwnChecks(Stateful):
 
         near = road.around(usable)
         latest_vph = np.where(np.isnan(flow_vph), view.mean[FLOW], flow_vph)
-        up_vph, down_vph = at(latest_vph, near[[UP, DOWN]])
+        up_vph, down_vph = pick(latest_vph, near[[UP, DOWN]])
         # Behind a closure only the ramps feed the road. At a road's end, a closure shows once its queue is due.
         joining = road.so_far(road.sign > 0)
-        fed = (at(joining, near[DOWN]) > joining) & ~(down_vph > 0.5 * up_vph) & (near[UP] >= 0)
-        held = at(view.mean[SPEED] / road.free_speed_kmh, near[UP]) < FREE_SHARE
+        fed = (pick(joining, near[DOWN]) > joining) & ~(down_vph > 0.5 * up_vph) & (near[UP] >= 0)
+        held = pick(view.mean[SPEED] / road.free_speed_kmh, near[UP]) < FREE_SHARE
         room = JAM_VPKMPL * road.lanes * (road.x_m - road.x_m[near[UP]]) / 1000
         needed = np.where((near[DOWN] < 0) & (near[UP] >= 0), np.maximum(room, ZERO_VEHICLES), ZERO_VEHICLES)
         due_vph = np.where(near[DOWN] >= 0, np.fmin(up_vph, down_vph) * ~fed, up_vph * ~held)
         jammed = view.fresh[OCCUPANCY] > JAMMED_OCCUPANCY
-        due_vph *= ~(jammed & ~(down_vph > 0.5 * at(view.before[FLOW], near[DOWN])))
+        due_vph *= ~(jammed & ~(down_vph > 0.5 * pick(view.before[FLOW], near[DOWN])))
         due_vph = np.where(road.on_ramp, self.share * typical_vph * ~jammed, due_vph)
         self.due = np.where(flow_vph > 0, 0, self.due + (flow_vph == 0) * np.fmax(due_vph, 0) * view.step_s / 3600)
 

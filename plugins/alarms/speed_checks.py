@@ -8,12 +8,13 @@ import numpy as np
 
 from roadfuse.core.contracts.observation import CRAWL_KMH, SPEED_OFFSET_KMH
 from roadfuse.core.memory import Stateful
+from roadfuse.core.state.stations import pick
 from roadfuse.networks.arrays import Array
 from roadfuse.plugins.alarms.checks import Check, Finding, View
 from roadfuse.plugins.alarms.comparison import MEMORY_S, Usual, alone
 from roadfuse.plugins.alarms.own_checks import FEW_VEHICLES, NAMES
 from roadfuse.plugins.alarms.road import FREE_SHARE, JAM_VPKMPL, QUEUE_OCCUPANCY, Road
-from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, at, mean, ratio
+from roadfuse.plugins.alarms.trail import FLOW, OCCUPANCY, SPEED, mean, ratio
 
 SCATTER_SDS = 3.0
 SHIFT_S = 360.0
@@ -53,10 +54,10 @@ class SpeedChecks(Stateful):
         log_speed = np.log(np.maximum(speed_kmh, CRAWL_KMH))
         many = ~(flow_vph * view.step_s / 3600 < FEW_VEHICLES)
         free_around = (free[beside] | (beside < 0)).all(axis=0)
-        around_kmh = mean(at(speed_kmh, near[:2]))
+        around_kmh = mean(pick(speed_kmh, near[:2]))
         self.bias_kmh = np.where(free_around & (free | ~view.trusted[SPEED]), speed_kmh - around_kmh, np.nan)
 
-        gaps, plain_gaps = self.usual.gaps(log_speed, near), log_speed - at(log_speed, near)
+        gaps, plain_gaps = self.usual.gaps(log_speed, near), log_speed - pick(log_speed, near)
         shift, plain = np.where(self.usual.known(near), alone(gaps), np.nan), alone(plain_gaps)
         tolerance = np.fmax(self.tolerance, SCATTER_SDS * self.usual.sd(near))
         length = np.log(ratio(np.where(occupancy > 0, occupancy, np.nan) * np.exp(log_speed), flow_vph / road.lanes))
@@ -64,7 +65,7 @@ class SpeedChecks(Stateful):
         shrunk = np.where(self.length_seen_s > 0, length - self.length + miscount, np.nan)
         queue_vph = road.lanes * JAM_VPKMPL * SPEED_OFFSET_KMH * speed_kmh / (speed_kmh + SPEED_OFFSET_KMH)
         likely_vph = flow_vph * np.exp(-np.where(view.trusted[FLOW], 0, np.fmin(count_bias, 0)))
-        thin = (likely_vph < THIN_SHARE * queue_vph) & ~(length - mean(at(length, near[:2])) + miscount > plain / 2)
+        thin = (likely_vph < THIN_SHARE * queue_vph) & ~(length - mean(pick(length, near[:2])) + miscount > plain / 2)
         too_slow = ((shift < -tolerance) & (shrunk < shift / 2)) | ((plain < -PLAIN_GAP) & thin & free_around)
         too_slow &= ~(occupancy > QUEUE_OCCUPANCY)
         too_fast = ((shift > tolerance) | (plain > PLAIN_GAP)) & (speed_kmh > 0.9 * road.free_speed_kmh)
@@ -105,7 +106,7 @@ class SpeedChecks(Stateful):
         ahead = np.maximum(np.fmin.reduce(gaps), 0) * (speed_kmh > 0.8 * road.free_speed_kmh)
         sizes = np.minimum([jumps[FLOW], jumps[SPEED] * many, ahead * many], [[6.0], [0.3], [0.3]])
         self.roughness += np.where(np.isnan(sizes), 0, sizes - self.roughness) / ROUGH_READINGS
-        theirs = np.fmax(*at(self.roughness, near[:2]).swapaxes(0, 1))
+        theirs = np.fmax(*pick(self.roughness, near[:2]).swapaxes(0, 1))
         factor = self.roughness[:2] / np.maximum(theirs[:2], [[0.9], [SMOOTH_SPEED]])
         flowing = (view.mean[SPEED] > FREE_SHARE * road.free_speed_kmh) & ~(view.mean[OCCUPANCY] > QUEUE_OCCUPANCY)
         telling = (flowing, self.roughness[2] > SMOOTH_SPEED)

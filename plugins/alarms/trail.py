@@ -26,11 +26,6 @@ def mean(rows: Array) -> Array:
     return ratio(np.where(there, rows, 0).sum(axis=0), there.sum(axis=0))
 
 
-def at(values: Array, sensors: Array) -> Array:
-    """Values by sensor (the last axis) at some sensors; NaN for the sensor -1."""
-    return np.where(sensors >= 0, values[..., sensors], np.nan)
-
-
 class Trail(Stateful):
     """Means by tick, which is a whole number of intervals. A reading longer than a tick fills several.
 
