@@ -28,6 +28,7 @@ from roadfuse.runs.plan import Progress, no_progress
 from roadfuse.runs.setup import Setup
 from roadfuse.runs.shares import Crew
 from roadfuse.runs.span import local_time
+from roadfuse.runs.threads import meanwhile
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -135,19 +136,7 @@ class Run:
 
     def write(self, folder: PathLike, progress: Progress = no_progress) -> None:
         """Write every table as CSV, `report.html`, and last of all `run.json`."""
-        from roadfuse.report import render
-
-        folder = Path(folder)
-        prepare_folder(folder)
-        _clear_earlier_results(folder)
-        for table in self._record.tables.values():
-            progress(f"Writing {table.name}.csv", None)
-            parts = results.read_parts(self._store, self.id, table)
-            write_file(folder / f"{table.name}.csv", csv_bytes(table.columns, parts, self.timezone))
-        write_file(folder / "ledger.csv", csv_bytes(COLUMNS, [pa.Table.from_pandas(self.ledger)], self.timezone))
-        progress("Drawing the report", None)
-        write_file(folder / "report.html", [render(self._store, self.id).encode()])
-        write_file(folder / "run.json", [json.dumps(self.provenance, indent=2).encode(), b"\n"])
+        self._write(Path(folder), progress, threads=1)
 
     def export(
         self, exporter: str, folder: PathLike, settings: Mapping[str, Any] | None = None, plugins: Iterable[object] = ()
@@ -161,6 +150,21 @@ class Run:
             paths.append(Path(folder, name))
             write_file(paths[-1], [content])
         return paths
+
+    def _write(self, folder: Path, progress: Progress, threads: int) -> None:
+        from roadfuse.report import render
+
+        prepare_folder(folder)
+        _clear_earlier_results(folder)
+        with meanwhile(lambda: render(self._store, self.id), threads) as page:
+            for table in self._record.tables.values():
+                progress(f"Writing {table.name}.csv", None)
+                parts = results.read_parts(self._store, self.id, table)
+                write_file(folder / f"{table.name}.csv", csv_bytes(table.columns, parts, self.timezone, threads))
+            write_file(folder / "ledger.csv", csv_bytes(COLUMNS, [pa.Table.from_pandas(self.ledger)], self.timezone))
+            progress("Drawing the report", None)
+            write_file(folder / "report.html", [page().encode()])
+        write_file(folder / "run.json", [json.dumps(self.provenance, indent=2).encode(), b"\n"])
 
     def _table(self, name: str) -> Table:
         if name not in self._record.tables:
@@ -199,7 +203,7 @@ def run(
     with Store(db, create=True) as store:
         with crew.pool:
             run_id = execute.run_files(store, setup, progress, crew)
-        return _written(Run(store, run_id), out, progress)
+        return _written(Run(store, run_id), out, progress, crew)
 
 
 def rerun(
@@ -222,7 +226,7 @@ def rerun(
         with crew.pool:
             registry = Registry(crew.plugins)
             new_id = execute.run_again(store, run_id, overrides, _names(without), registry, progress, crew)
-        return _written(Run(store, new_id), out, progress)
+        return _written(Run(store, new_id), out, progress, crew)
 
 
 def open_run(run_id: str, *, db: PathLike | None = None) -> Run:
@@ -255,9 +259,9 @@ def _names(without: Sequence[str]) -> Sequence[str]:
     return [without] if isinstance(without, str) else without
 
 
-def _written(done: Run, out: PathLike | None, progress: Progress) -> Run:
+def _written(done: Run, out: PathLike | None, progress: Progress, crew: Crew) -> Run:
     if out is not None:
-        done.write(out, progress)
+        done._write(Path(out), progress, crew.threads)
     return done
 
 

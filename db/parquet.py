@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 
 def packed(table: pa.Table | pd.DataFrame) -> bytes:
     sink = pa.BufferOutputStream()
-    pq.write_table(table if isinstance(table, pa.Table) else pa.Table.from_pandas(table), sink, compression="zstd")
+    table = table if isinstance(table, pa.Table) else pa.Table.from_pandas(table)
+    pq.write_table(table, sink, compression="zstd", write_statistics=False)  # a blob is always read whole
     return bytes(sink.getvalue())
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,20 +53,29 @@ class ResultBuffer:
         return parts
 
 
+def packed_part(table: Table, part: pa.Table) -> dict[str, Any]:
+    """A part as the store keeps it. Packing takes longer than writing, so do it before a transaction if you can."""
+    span = pc.min_max(part["time"]).as_py() if "time" in table.columns else {}
+    extent = {"first_s": span.get("min"), "last_s": span.get("max"), "rows": len(part)}
+    return {"name": table.name, **extent, "parquet": packed(part)}
+
+
 def write_parts(connection: sa.Connection, run_id: str, parts: dict[Table, pa.Table]) -> None:
     for table, part in parts.items():
-        span = pc.min_max(part["time"]).as_py() if "time" in table.columns else {}
-        values = {"first_s": span.get("min"), "last_s": span.get("max"), "rows": len(part), "parquet": packed(part)}
-        connection.execute(results.insert().values(run_id=run_id, name=table.name, **values))
+        connection.execute(results.insert().values(run_id=run_id, **packed_part(table, part)))
+
+
+def write_packed(store: Store, run_id: str, parts: Sequence[dict[str, Any]]) -> None:
+    if parts:
+        with store.writing() as connection:
+            connection.execute(results.insert().values(run_id=run_id), parts)
 
 
 def write_results(store: Store, run_id: str, stream: Iterable[Result]) -> None:
     buffer = ResultBuffer()
 
     def empty_buffer() -> None:
-        parts = buffer.take()
-        with store.writing() as connection:
-            write_parts(connection, run_id, parts)
+        write_packed(store, run_id, [packed_part(table, part) for table, part in buffer.take().items()])
 
     for result in stream:
         buffer.add(result)

@@ -88,15 +88,13 @@ class RowTable:
                 copy.write(text.getbuffer())
 
     def read(self, connection: sa.Connection, batch_ids: Sequence[int]) -> pd.DataFrame:
-        rows: list[Any] = []
+        record = np.dtype([("", _DTYPES.get(kind, object)) for kind in self.columns.values()])
+        parts = [np.empty(0, record)]
         for first in range(0, len(batch_ids), _IDS_PER_QUERY):
             chosen = self.sql.c["roadfuse_batch"].in_(batch_ids[first : first + _IDS_PER_QUERY])
             with closing(connection.execute(sa.select(*list(self.sql.columns)[1:]).where(chosen))) as result:
-                rows += result.cursor.fetchall()
-        cells = np.array(rows, object).reshape(len(rows), len(self.columns))
+                parts.append(np.fromiter(result.cursor, record))
+        columns = (np.concatenate([part[field] for part in parts]) for field in record.names or ())
         return pd.DataFrame(
-            {
-                name: pd.Series(values.astype(_DTYPES.get(kind, object)), dtype=_DTYPES.get(kind, object))
-                for (name, kind), values in zip(self.columns.items(), cells.T, strict=True)
-            }
+            {name: pd.Series(values, dtype=values.dtype) for name, values in zip(self.columns, columns, strict=True)}
         )

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from roadfuse.core.site import Site
 from roadfuse.db.results import latest_s
-from roadfuse.networks.arrays import Array
+from roadfuse.networks.arrays import Array, kernel
 from roadfuse.report.data import ReportData
 
 QUANTITIES = ("speed_kmh", "speed_sd_kmh", "flow_vph", "density_vpkm")
@@ -83,23 +83,47 @@ def _averaged(data: ReportData) -> Field | None:
     step_s = interval_s * math.ceil(intervals / min(MOST_TIMES, max(MOST_VALUES // max(len(places), 1), 1)))
     first_s = last_s - (intervals - 1) * interval_s
     shape = (int((last_s - first_s) // step_s) + 1, len(places))
-    sums, counts = np.zeros((2, len(QUANTITIES), shape[0] * shape[1]))
+    sums, counts = np.zeros((2, *shape, len(QUANTITIES)))
     totals = np.zeros(3)
-    free_kmh = np.array([each.free_speed_kmh for each in site.network.links])[link]
+    km, free_kmh = (end_m - start_m) / 1000, np.array([each.free_speed_kmh for each in site.network.links])[link]
     for part in data.parts("state") if len(places) else ():
-        place, time = _places(site, part), ((part["time"].to_numpy() - first_s) // step_s).astype(int)
-        cell = np.minimum(np.searchsorted(places, place), len(places) - 1)
-        shown = (places[cell] == place) & (time >= 0) & (time < shape[0])  # a live run may have changed its cells
-        cell, values = cell[shown], np.array([part[name].cast(pa.float64()).to_numpy()[shown] for name in QUANTITIES])
-        for number, quantity in enumerate(values):
-            known = np.isfinite(quantity)
-            index = (time[shown] * shape[1] + cell)[known]
-            np.add.at(sums[number], index, quantity[known])
-            np.add.at(counts[number], index, 1.0)
-        km_hours = (end_m - start_m)[cell] / 1000 * part["duration_s"].to_numpy()[shown] / 3600
-        distance, hours = values[2] * km_hours, values[3] * km_hours
-        totals += np.nansum([distance, hours, np.maximum(hours - distance / free_kmh[cell], 0)], axis=1)
-    means = (sums / np.where(counts > 0, counts, np.nan)).reshape(len(QUANTITIES), *shape)
+        rows = np.array([part[name].cast(pa.float64()).to_numpy() for name in ("time", "duration_s", *QUANTITIES)])
+        time = np.floor((rows[0] - first_s) / step_s).astype(np.int64)
+        _add(_places(site, part), time, rows[1], rows[2:], places, km, free_kmh, sums, counts, totals)
+    means = np.moveaxis(sums / np.where(counts > 0, counts, np.nan), 2, 0).copy()
     times_s = first_s + step_s * np.arange(shape[0])
     by_name = dict(zip(QUANTITIES, means, strict=True))
     return Field(link, start_m, end_m, times_s, step_s, by_name, *totals) if np.isfinite(means[0]).any() else None
+
+
+@kernel
+def _add(
+    place: Array,
+    time: Array,
+    duration_s: Array,
+    values: Array,
+    places: Array,
+    km: Array,
+    free_kmh: Array,
+    sums: Array,
+    counts: Array,
+    totals: Array,
+) -> None:
+    """Add rows of the state to the `sums` and `counts` by time, cell and quantity, and to the field's `totals`."""
+    cell = 0
+    for row in range(len(place)):
+        cell = (cell + 1) % len(places)  # rows mostly come in the cells' order
+        if places[cell] != place[row]:
+            cell = min(int(np.searchsorted(places, place[row])), len(places) - 1)
+        if places[cell] != place[row] or not 0 <= time[row] < len(sums):  # a live run may have changed its cells
+            continue
+        for quantity in range(len(values)):
+            if np.isfinite(values[quantity, row]):
+                sums[time[row], cell, quantity] += values[quantity, row]
+                counts[time[row], cell, quantity] += 1
+        km_hours = km[cell] * duration_s[row] / 3600
+        distance, hours = values[2, row] * km_hours, values[3, row] * km_hours
+        lost = hours - distance / free_kmh[cell]
+        totals[0] += distance if np.isfinite(distance) else 0
+        totals[1] += hours if np.isfinite(hours) else 0
+        totals[2] += lost if lost > 0 else 0

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,25 +16,23 @@ from roadfuse.core.inputs.spreadsheet import protected
 from roadfuse.core.results import TIME_COLUMNS
 from roadfuse.networks.errors import InputError
 from roadfuse.runs.span import local_time
+from roadfuse.runs.threads import mapped
+
+_NOT_PLAIN = r'^[^[:alnum:]]|[,"\r\n]'  # any other text needs neither quotes nor a guard against formulas
 
 
 def with_text_times(part: pa.Table, timezone: str) -> pa.Table:
     for name in set(TIME_COLUMNS) & set(part.column_names):
-        moments = part[name].cast(pa.float64()).combine_chunks().dictionary_encode()
-        texts = pa.array([local_time(each, timezone) for each in moments.dictionary.to_pylist()], pa.string())
-        part = part.set_column(part.column_names.index(name), name, texts.take(moments.indices))
+        moments = part[name].combine_chunks().cast(pa.float64()).dictionary_encode()
+        texts = _local_times(moments.dictionary, timezone).take(moments.indices)
+        part = part.set_column(part.column_names.index(name), name, texts)
     return part
 
 
-def csv_bytes(columns: Sequence[str], parts: Iterable[pa.Table], timezone: str) -> Iterator[bytes]:
+def csv_bytes(columns: Sequence[str], parts: Iterable[pa.Table], timezone: str, threads: int = 1) -> Iterator[bytes]:
     """The header, then each part's rows. Only cells that need quotes get them."""
     yield (",".join(columns) + "\n").encode()
-    for part in parts:
-        part = with_text_times(part, timezone)
-        cells = [_cells(part[name].combine_chunks()) for name in columns]
-        cells[-1] = pc.binary_join_element_wise(cells[-1], "", "\n", null_handling="replace")
-        lines = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
-        yield lines.buffers()[2].to_pybytes()[: pc.sum(pc.binary_length(lines)).as_py()] if len(lines) else b""
+    yield from mapped(partial(_lines, columns, timezone), filter(len, parts), threads)
 
 
 def write_file(path: Path, content: Iterable[bytes]) -> None:
@@ -55,15 +55,34 @@ def prepare_folder(folder: Path) -> None:
         raise InputError(f"{folder}: the folder for the results is not writable")
 
 
-def _cells(column: pa.Array) -> pa.Array:
-    """Results are rounded, so values repeat, and each distinct one is turned into text once."""
-    if pa.types.is_null(column.type):
-        return column.cast(pa.string())
-    coded = column.dictionary_encode()
-    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        texts = protected(pd.DataFrame({"text": coded.dictionary.to_pylist()}, dtype=object)).text
-        return pa.array([_quoted(text) for text in texts], pa.string()).take(coded.indices)
-    return coded.dictionary.cast(pa.string()).take(coded.indices)
+def _lines(columns: Sequence[str], timezone: str, part: pa.Table) -> bytes:
+    """Results are rounded, so values repeat. Each distinct one is turned into text once, with the mark that follows.
+
+    Arrow lays texts end to end, so those of all cells, taken row by row, are the file's bytes.
+    """
+    spellings: list[pa.Array] = []
+    cells = np.empty((len(part), len(columns)), np.int32)
+    for place, name in enumerate(columns):
+        column = part[name].combine_chunks()
+        coded = (column.cast(pa.float64()) if pa.types.is_null(column.type) else column).dictionary_encode("encode")
+        texts = _local_times(coded.dictionary, timezone) if name in TIME_COLUMNS else _texts(coded.dictionary)
+        cells[:, place] = coded.indices.to_numpy() + sum(map(len, spellings))
+        mark = "," if place < len(columns) - 1 else "\n"
+        spellings.append(pc.binary_join_element_wise(texts, "", mark, null_handling="replace"))
+    _, ends, content = pa.concat_arrays(spellings).take(cells.ravel()).buffers()
+    return bytes(content[: np.frombuffer(ends, np.int32)[cells.size]])
+
+
+def _local_times(seconds: pa.Array, timezone: str) -> pa.Array:
+    return pa.array([None if each is None else local_time(each, timezone) for each in seconds.to_pylist()], pa.string())
+
+
+def _texts(values: pa.Array) -> pa.Array:
+    texts = values.cast(pa.string())
+    if values.type in (pa.string(), pa.large_string()) and pc.any(pc.match_substring_regex(texts, _NOT_PLAIN)).as_py():
+        safe = protected(pd.DataFrame({"text": texts.fill_null("").to_pylist()}, dtype=object)).text
+        return pa.array([_quoted(text) for text in safe], pa.string())
+    return texts
 
 
 def _quoted(text: str) -> str:

@@ -10,6 +10,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -28,12 +29,14 @@ from roadfuse.db.feeds import Feed
 from roadfuse.db.store import Store, StoreUnavailableError
 from roadfuse.networks.network import Network
 from roadfuse.runs.plan import Plan, Playback, Progress
+from roadfuse.runs.threads import mapped
 from roadfuse.runs.verdicts import Journal, Verdicts, merged_ledger
 
 log = logging.getLogger(__name__)
 
 DRAFT = "draft/"
 TURN = "draft turn"  # the column by which drafts are merged
+MOST_THREADS = 4  # one thread reads and writes for all, and cannot keep more busy
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ class Crew:
 
     pool: Pool = field(default_factory=lambda: Pool(1))
     plugins: tuple[object, ...] = ()
+
+    @property
+    def threads(self) -> int:
+        """How many cores the command itself may use, once its workers are idle."""
+        return min(self.pool.workers, MOST_THREADS)
 
     def shares(self, site: Site) -> list[list[int]]:
         """Each job's parts: neighbours in number, of about equal length in all. No jobs: stay in this process."""
@@ -95,9 +103,8 @@ def estimate_shared(
         tables = list({table: None for each in done for table in each.drafts})
         for table in tables:
             drafts = [results.read_parts(store, run_id, each.drafts[table]) for each in done if table in each.drafts]
-            for part in in_turn(drafts):
-                with store.writing() as connection:
-                    results.write_parts(connection, run_id, {table: results.revised(table, part)})
+            for part in mapped(partial(_final, table), in_turn(drafts), crew.threads):
+                results.write_packed(store, run_id, [part])
     finally:
         with suppress(StoreUnavailableError), store.writing() as connection:
             results.drop(connection, run_id, DRAFT)
@@ -142,3 +149,7 @@ def in_turn(drafts: Sequence[Iterator[pa.Table]]) -> Iterator[pa.Table]:
         if ready:
             rows = results.joined(ready)
             yield rows.take(np.argsort(rows[TURN].to_numpy(), kind="stable")).drop_columns(TURN)
+
+
+def _final(table: Table, part: pa.Table) -> dict[str, Any]:
+    return results.packed_part(table, results.revised(table, part))
