@@ -85,7 +85,7 @@ class Ledger(Stateful):
     def _find(self, rows: Array) -> Array:
         if not len(self._row):
             return np.empty(0, np.int64)
-        index = np.minimum(np.searchsorted(self._row, rows), len(self._row) - 1)
+        index = self._row[:-1].searchsorted(rows)
         return np.asarray(index[self._row[index] == rows])
 
     def _counts(self, chosen: Array | slice) -> dict[tuple[int, int], int]:

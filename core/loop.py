@@ -55,12 +55,7 @@ class Lane(Stateful):
             self._waiting = Measurements.join([self._waiting, *self._arrived]).apply(Columns.ordered)
             self._arrived = []
         self.clock_s = self.next_end_s
-
-        def cut(columns: Columns) -> int:
-            return int(np.searchsorted(columns.known_s, self.clock_s, side="right"))
-
-        due = self._waiting.apply(lambda each: each[: cut(each)])
-        self._waiting = self._waiting.apply(lambda each: each[cut(each) :])
+        due, self._waiting = self._waiting.cut(self.clock_s)
         return list(self.task.step(due, self.clock_s))
 
 

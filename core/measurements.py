@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -50,16 +51,23 @@ class Columns(Record):
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        parts = [part for part in parts if len(part)]
+        parts = [part for part in parts if len(part.time_s)]
         if len(parts) <= 1:
             return parts[0] if parts else cls.empty()
-        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
+        return cls._holding({name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])})
+
+    @classmethod
+    def _holding(cls, columns: dict[str, Array]) -> Self:
+        """A frozen dataclass's constructor takes longer than slicing all its columns."""
+        built = object.__new__(cls)
+        vars(built).update(columns)
+        return built
 
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, index: Array | slice) -> Self:
-        return type(self)(**{name: column[index] for name, column in vars(self).items()})
+        return self._holding({name: column[index] for name, column in vars(self).items()})
 
     def but(self, **columns: Array) -> Self:
         """A copy with some columns replaced."""
@@ -68,6 +76,11 @@ class Columns(Record):
     @property
     def known_s(self) -> Array:
         return known_s(self.time_s, self.duration_s)
+
+    def count_known(self, by_s: float) -> int:
+        """How many were known by a time, if they are `ordered`."""
+        time_s, duration_s = self.time_s.item, self.duration_s.item
+        return bisect_right(range(len(self)), by_s, key=lambda i: time_s(i) + max(duration_s(i), INSTANT_S))
 
     def ordered(self) -> Self:
         """Sorted by when each was known, then by content, so that the order of arrival changes nothing."""
@@ -152,6 +165,8 @@ class Measurements(Record):
 
     @classmethod
     def join(cls, batches: Sequence[Measurements]) -> Measurements:
+        if len(batches) == 1:
+            return batches[0].but(readings=dict(sorted(batches[0].readings.items())))
         quantities = sorted({quantity for batch in batches for quantity in batch.readings})
         return cls(
             {name: Readings.join([b.readings[name] for b in batches if name in b.readings]) for name in quantities},
@@ -170,10 +185,15 @@ class Measurements(Record):
         return self.readings[quantity] if quantity in self.readings else Readings.empty()
 
     def but(self, **kinds: Any) -> Measurements:
-        return replace(self, **kinds)
+        return Measurements(**vars(self) | kinds)
 
     def apply(self, change: Callable[[Any], Any]) -> Measurements:
         """The batch with `change` applied to the columns of each kind that has any. Emptied quantities are left out."""
         readings = {quantity: change(columns) for quantity, columns in self.readings.items()}
         others = (change(kind) if len(kind) else kind for kind in (self.traversals, self.sightings, self.fixes))
         return Measurements({quantity: kept for quantity, kept in readings.items() if len(kept)}, *others)  # type: ignore[arg-type]
+
+    def cut(self, time_s: float) -> tuple[Measurements, Measurements]:
+        """Of an ordered batch, what was known by a time, and the rest."""
+        counts = {id(each): each.count_known(time_s) for each in self}
+        return self.apply(lambda each: each[: counts[id(each)]]), self.apply(lambda each: each[counts[id(each)] :])

@@ -1,10 +1,11 @@
-"""Names for the arrays that everything passes around, and the one way to compile a kernel."""
+"""Names for the arrays that everything passes around, and the two ways to speed up work on them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -12,6 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_REMEMBERED = 16  # a few sets of sensors for each quantity
 
 
 def kernel(function: Function) -> Function:
@@ -23,3 +25,21 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable folder for the cache
         return cast(Function, numba.njit(**options)(function))
+
+
+def remembering(function: Function) -> Function:
+    """Keep the latest results of a function of arrays and plain values. Nobody may change them.
+
+    Fixed sensors report the same places interval after interval, so what follows from places is worked out once.
+    """
+    results: dict[tuple[Any, ...], Any] = {}
+
+    def recall(*given: Any) -> Any:
+        key = tuple([(each.dtype, each.shape, each.tobytes()) if type(each) is np.ndarray else each for each in given])
+        if (result := results.get(key)) is None:
+            if len(results) >= _REMEMBERED:
+                results.clear()
+            result = results[key] = function(*given)
+        return result
+
+    return cast(Function, recall)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from roadfuse.networks.arrays import Array
+from roadfuse.networks.arrays import Array, remembering
 from roadfuse.networks.corridors import Corridors
 from roadfuse.networks.network import Network, Place
 
@@ -74,6 +74,7 @@ class Cells:
         self.capacity_vphpl: Array = np.array([link.capacity_vphpl or np.nan for link in links], float)
         self.connections = self._connections()
         self.between = lru_cache(maxsize=10_000)(self._between)
+        self._holding = remembering(self._nearest)
 
     def __len__(self) -> int:
         return len(self.corridor)
@@ -88,8 +89,7 @@ class Cells:
 
     def at(self, links: Array, offsets_m: Array) -> Array:
         """The cells that hold some places."""
-        left, right, share = self.around(links, offsets_m)
-        return np.where(share < 0.5, left, right)
+        return self._holding(np.asarray(links), np.asarray(offsets_m)).copy()
 
     def around(self, links: Array, offsets_m: Array) -> tuple[Array, Array, Array]:
         """For interpolating between cell middles: the cells before and after each place, and the second's weight."""
@@ -125,6 +125,10 @@ class Cells:
             metres = dijkstra(graph, directed=False, indices=cells, limit=limit_m)
             blocks.append(sparse.csr_array(np.where(np.isfinite(metres), np.maximum(metres, 1.0), 0.0)))
         return sparse.vstack(blocks, format="csr")
+
+    def _nearest(self, links: Array, offsets_m: Array) -> Array:
+        left, right, share = self.around(links, offsets_m)
+        return np.where(share < 0.5, left, right)
 
     def _between(self, start: Place, end: Place) -> tuple[Array, Array]:
         return self.along(self.network.path(start, end), start.offset_m, end.offset_m)

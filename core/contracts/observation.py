@@ -10,20 +10,23 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from roadfuse.core.contracts.plugin import Plugin
+from roadfuse.core.measurements import INSTANT_S, Readings
+from roadfuse.core.numerics.sparse_rows import Rows, product
 from roadfuse.networks.arrays import Array
 
 if TYPE_CHECKING:
-    from roadfuse.core.measurements import Readings
     from roadfuse.networks.cells import Cells
 
 CRAWL_KMH = 3.0  # slower traffic counts as this fast wherever speed divides
 SPEED_OFFSET_KMH = 18.0  # in a queue, speed plus the wave speed is inversely proportional to density
 FLOW_OFFSET_VPH = 300.0
 
+Stencil = tuple[Array, Array, Rows]
 
-def jam_share(speed_kmh: Array, free_speed_kmh: Array | float) -> Array:
+
+def jam_share(speed_kmh: Any, free_speed_kmh: Any) -> Any:
     """From 0 in free flow to 1 in a queue, changing over at about 72 % of the free speed."""
-    return np.asarray(0.5 - 0.5 * np.tanh(8 * (speed_kmh / free_speed_kmh - 0.72)))
+    return 0.5 - 0.5 * np.tanh(8 * (speed_kmh / free_speed_kmh - 0.72))
 
 
 class Traffic(ABC):
@@ -49,23 +52,36 @@ class Traffic(ABC):
 
     def age(self, time_s: Array) -> Array:
         """The intervals that hold some times, as far as the window goes."""
-        ages = np.ceil((self.end_s - time_s) / self.interval_s) - 1
-        return np.asarray(np.minimum(np.maximum(ages, 0), self.window - 1), np.int64)
+        return _ages(self.end_s - time_s, self.interval_s, self.window)
 
     def at(self, field: Callable[[Array, Array], Array], readings: Readings) -> Array:
         """The mean of a field, such as `traffic.speed_kmh`, at each reading's place and over its time."""
-        left, right, share = self.cells.around(readings.link, readings.offset_m)
-        oldest, newest = self.age(readings.time_s), self.age(readings.known_s - 5e-4)
-        count = len(readings)
+        when = (self.end_s - readings.time_s, readings.duration_s)
+        ages, cells, weights = self._stencil(readings.link, readings.offset_m, *when)
+        return product(weights, field(ages, cells))
 
-        def between_cells(ages: Array) -> Array:
-            both = field(np.concatenate([ages, ages]), np.concatenate([left, right]))
-            return np.asarray(both[:count] + share[:, None].astype(both.dtype) * (both[count:] - both[:count]))
+    def _stencil(self, *readings: Array) -> Stencil:
+        return stencil(self.cells, self.interval_s, self.window, *readings)
 
-        total, intervals = between_cells(newest), oldest - newest + 1
-        for back in range(1, int(intervals.max(initial=0))):
-            total = total + (back < intervals)[:, None] * between_cells(np.minimum(newest + back, oldest))
-        return np.asarray(total / intervals[:, None].astype(total.dtype))
+
+def stencil(
+    cells: Cells, interval_s: float, window: int, link: Array, offset_m: Array, ago_s: Array, duration_s: Array
+) -> Stencil:
+    """The ages and cells that some readings see, and each reading's weights on them."""
+    left, right, share = cells.around(link, offset_m)
+    ended_ago_s = ago_s - np.maximum(duration_s, INSTANT_S) + INSTANT_S / 2
+    newest = _ages(ended_ago_s, interval_s, window)
+    intervals = np.maximum(_ages(ago_s, interval_s, window) - newest, 0) + 1
+    starts = np.concatenate([[0], np.cumsum(intervals)])
+    owner = np.repeat(np.arange(len(link)), intervals)
+    ages = newest[owner] + np.arange(len(owner)) - starts[owner]
+    weights = (np.column_stack([1 - share, share]) / intervals[:, None])[owner].ravel()
+    rows = ((2 * starts).astype(np.int32), np.arange(len(weights), dtype=np.int32), weights)
+    return np.repeat(ages, 2), np.column_stack([left, right])[owner].ravel(), rows
+
+
+def _ages(ago_s: Array, interval_s: float, window: int) -> Array:
+    return np.asarray(np.minimum(np.maximum(np.ceil(ago_s / interval_s) - 1, 0), window - 1), np.int64)
 
 
 @dataclass(frozen=True)

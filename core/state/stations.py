@@ -20,6 +20,8 @@ def merged(batch: Measurements, end_s: float, interval_s: float) -> Measurements
 
 
 def _merged(readings: Readings, harmonic: bool, end_s: float, interval_s: float) -> Readings:
+    if len(set(readings.sensor.tolist())) == len(readings):
+        return readings
     age = ((end_s - readings.known_s) // interval_s).astype(np.int64)
     owner = np.where(readings.sensor == NO_SENSOR, -1 - np.arange(len(readings)), readings.sensor)
     keys = (owner * (readings.source.max() + 1) + readings.source) * (age.max() + 1) + age

@@ -14,9 +14,9 @@ from roadfuse.core.ledger import Fate, Ledger
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.results import ALARMS, FORECAST, READINGS, STATE, TRAVEL_TIMES, TRAVERSALS, Result
 from roadfuse.core.site import Site
-from roadfuse.core.state import rows
 from roadfuse.core.state.alarms import AlarmBook
 from roadfuse.core.state.forecast import ISSUE_S, Forecaster
+from roadfuse.core.state.rows import ResultRows
 from roadfuse.core.state.source_noise import with_source_noise
 from roadfuse.core.state.stations import merged
 from roadfuse.core.state.travel_times import RouteTimes
@@ -48,6 +48,7 @@ class StateTask(Task):
         self.screens: list[Screen] = [site.plugin("screen", name, site) for name in config.screens]
         self.estimator: StateEstimator = site.plugin("estimator", config.estimator, site)
         self.cells = self.estimator.cells
+        self._rows = ResultRows(site, self.cells)
         self.forecaster = Forecaster(self.estimator, config.forecast_s)
         self.routes = [RouteTimes(name, links, self.cells, self.interval_s) for name, links in site.routes.items()]
         self.past: deque[Field] = deque(maxlen=math.ceil(PAST_S / self.interval_s) + 1)
@@ -68,7 +69,7 @@ class StateTask(Task):
             if alarm.sensor is not None:
                 self.estimator.forget(alarm.sensor, alarm.since_s)
         batch = merged(self._usable(batch), end_s, self.interval_s)
-        yield from rows.measurements(batch, self.site)
+        yield from self._rows.measurements(batch)
         for screen in self.screens:
             batch = screen.screen(batch, scene)
 
@@ -78,7 +79,8 @@ class StateTask(Task):
         if self.unreported > (self.estimator.lag if self.config.smooth else 0):
             yield from self._report_oldest()
         yield from self.estimator.results()
-        yield from self._look_ahead(end_s)
+        if self.routes or self.config.forecast_s:
+            yield from self._look_ahead(end_s)
 
     def finish(self) -> Iterator[Result]:
         while self.unreported:
@@ -90,18 +92,19 @@ class StateTask(Task):
         readings = {name: each for name, each in batch.readings.items() if self.estimator.explains(name)}
         for name in batch.readings.keys() - readings.keys():
             self.ledger.set_aside(batch.readings[name].row, Fate.UNMATCHED, f"the estimator has no use for {name}")
-        trips = batch.traversals
-        driven = np.array([metres.sum() >= SHORTEST_TRIP_M for _, metres in paths(trips, self.cells)], bool)
-        driven &= trips.duration_s > 0
-        self.ledger.set_aside(trips.row[~driven], Fate.UNMATCHED, NO_WAY)
-        usable = Measurements(readings, trips[driven])
+        if len(trips := batch.traversals):
+            driven = np.array([metres.sum() >= SHORTEST_TRIP_M for _, metres in paths(trips, self.cells)], bool)
+            driven &= trips.duration_s > 0
+            self.ledger.set_aside(trips.row[~driven], Fate.UNMATCHED, NO_WAY)
+            trips = trips[driven]
+        usable = Measurements(readings, trips)
         self.ledger.use(np.concatenate([columns.row for columns in usable]))
         return usable
 
     def _report_oldest(self) -> Iterator[Result]:
         self.unreported -= 1
         field = self.estimator.field(self.unreported) if self.unreported else self.past[-1]
-        yield STATE.rows(**rows.by_piece(field, self.cells, self.site.link_ids), duration_s=self.interval_s)
+        yield self._rows.state(field, self.interval_s)
         for route in self.routes:
             yield from route.arrive(field)
 
@@ -110,8 +113,6 @@ class StateTask(Task):
         trip_s = max((route.instantaneous_s(latest) for route in self.routes), default=0.0)
         ahead = self.forecaster.look_ahead(self.past, trip_s)
         for field, horizon_s in self.forecaster.issue(end_s, ahead):
-            yield FORECAST.rows(
-                **rows.by_piece(field, self.cells, self.site.link_ids), duration_s=ISSUE_S, horizon_s=horizon_s
-            )
+            yield FORECAST.rows(**self._rows.state(field, ISSUE_S).columns, horizon_s=horizon_s)
         if deployment.end is None or end_s < deployment.seconds(deployment.end):
             yield from (route.depart(end_s, latest, ahead) for route in self.routes)

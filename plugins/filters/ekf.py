@@ -9,7 +9,8 @@ from scipy import sparse
 
 from roadfuse.core.contracts.filter import Linearisation, Trail
 from roadfuse.networks.arrays import Array
-from roadfuse.plugins.filters.gaussian import GaussianFilter
+from roadfuse.plugins.filters.gaussian import GaussianFilter, Slopes
+from roadfuse.plugins.filters.products import mixed
 
 NUDGE = 1e-6  # for finite differences: rows are logarithms or of similar size
 BATCH = 512  # columns differenced at once, to bound the memory
@@ -21,7 +22,7 @@ class ExtendedKalman(GaussianFilter):
     def linearise_step(self) -> Linearisation:
         return self.system.linearise(self.mean) or self._differenced()
 
-    def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Linearisation:
+    def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Slopes:
         read: list[Array] = []
 
         def noting(ages: Array, rows: Array) -> Array:
@@ -31,11 +32,8 @@ class ExtendedKalman(GaussianFilter):
         expected = expect(noting)[:, 0]
         used = np.unique(np.concatenate(read))
         nudged = expect(lambda ages, rows: self.output_mean[ages, rows][:, None] + NUDGE * (rows[:, None] == used))
-        slopes = sparse.csr_array((nudged - expected[:, None]) / NUDGE)
-        slopes = sparse.csr_array(
-            (slopes.data, len(self.mean) + used[slopes.indices], slopes.indptr), (len(expected), len(self.step.values))
-        )
-        return Linearisation(expected, slopes @ self.step.by_state, slopes @ self.step.by_noise)
+        slopes, rows = (nudged - expected[:, None]) / NUDGE, len(self.mean) + used
+        return Slopes(expected, mixed(slopes, rows, self.step.by_state), mixed(slopes, rows, self.step.by_noise))
 
     def _differenced(self) -> Linearisation:
         size, inputs = len(self.mean), np.r_[self.mean, np.zeros(self.system.noise_size)]

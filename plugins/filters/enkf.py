@@ -10,6 +10,7 @@ from scipy import sparse
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.filter import Evidence, Locality
+from roadfuse.core.numerics.sparse_rows import Rows, rows_of
 from roadfuse.networks.arrays import Array, kernel
 from roadfuse.plugins.filters.members import PRECISION, SampleFilter
 
@@ -38,7 +39,7 @@ class EnsembleKalman(SampleFilter):
         if local is None:
             local = Locality(sparse.csr_array(np.ones((1, count))), np.zeros(count, int), np.ones(evidence.depth))
             places, output_places = np.zeros_like(places), np.zeros_like(output_places)
-        reach = (local.reach.indptr, local.reach.indices, local.reach.data.astype(PRECISION))
+        reach = rows_of(local.reach, PRECISION)
         errors = self.draw(count) if self.settings.analysis == "stochastic" else np.empty((0, 0), PRECISION)
         moves = _moves(self.expected(evidence), evidence.values, evidence.variances, errors, local.places, reach)
         _regress(self.members, places, reach, 1.0, *moves)
@@ -46,12 +47,9 @@ class EnsembleKalman(SampleFilter):
             _regress(self.ring[self.slot(age)], output_places, reach, float(local.fade[age]), *moves)
 
 
-Reach = tuple[Array, Array, Array]
-
-
 @kernel
 def _moves(
-    expected: Array, values: Array, variances: Array, errors: Array, places: Array, reach: Reach
+    expected: Array, values: Array, variances: Array, errors: Array, places: Array, reach: Rows
 ) -> tuple[Array, Array]:
     """For each measurement: the members' deviations once the earlier ones are in, and their move per covariance."""
     count, members = expected.shape
@@ -70,7 +68,7 @@ def _moves(
 
 
 @kernel
-def _regress(rows: Array, places: Array, reach: Reach, fade: float, deviations: Array, moves: Array) -> None:
+def _regress(rows: Array, places: Array, reach: Rows, fade: float, deviations: Array, moves: Array) -> None:
     """By index, without views or calls, which would cost several times the arithmetic."""
     starts, near, weights = reach
     for i in range(len(rows)):

@@ -4,17 +4,37 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Linearisation, Moments, System, Trail
 from roadfuse.networks.arrays import Array
-from roadfuse.plugins.filters.products import add_gram, dense, forms, mirror, sandwich, squares, times
+from roadfuse.plugins.filters.products import (
+    Matrix,
+    add_gram,
+    beside,
+    dense,
+    forms,
+    mirror,
+    parted,
+    sandwich,
+    squares,
+    taken,
+    times,
+)
 
 JITTER = 1e-10  # relative: far above rounding and far below any real variance, it keeps covariances positive definite
 TINY_VARIANCE = 1e-14
+
+
+class Slopes(NamedTuple):
+    """Some values, and their derivatives by the state before the step and by the step's noise."""
+
+    values: Array
+    by_state: Matrix
+    by_noise: Matrix
 
 
 class GaussianFilter(Filter):
@@ -34,54 +54,59 @@ class GaussianFilter(Filter):
         self.output_mean: Array = np.empty((0, 0))  # by age
         self.output_variance: Array = np.empty((0, 0))
         self.past_covariance: list[Array] = []  # by age: of the outputs with the state
+        self._spare: Array = np.empty((0, 0))  # for the next covariance: new memory of that size is slow to come by
+        self._updated = True
 
     @abstractmethod
     def linearise_step(self) -> Linearisation:
         """The step from the present belief."""
 
     @abstractmethod
-    def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Linearisation:
-        """The measurements, by the state before the step and by the step's noise."""
+    def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Slopes:
+        """The measurements, for the present belief."""
 
     def start(self, mean: Array, spread: sparse.csr_array) -> None:
-        self.mean, self.covariance = np.array(mean, float), self._repaired(add_gram(np.zeros((len(mean),) * 2), spread))
+        covariance = add_gram(np.zeros((len(mean),) * 2), taken(spread.tocoo().tocsr()))
+        self.mean, self.covariance = np.array(mean, float), self._repaired(covariance)
 
     def predict(self) -> None:
-        """The covariance stays that of the earlier state until the update, which needs it."""
-        self.step, size = self.linearise_step(), len(self.mean)
-        if self.step.before is not None:
-            add_gram(self.covariance, self.step.before)
-        variance = forms(self.step.by_state, self.covariance) + squares(self.step.by_noise)
+        """`covariance` stays that of the earlier state until the update, which needs it."""
+        step, size = self.linearise_step(), len(self.mean)
+        self.step = Slopes(step.values, taken(step.by_state), taken(step.by_noise))
+        if step.before is not None:
+            add_gram(self.covariance, taken(step.before))
+        if self._spare.shape != self.covariance.shape:
+            self._spare = np.zeros_like(self.covariance)
+        moves, outputs = parted(self.step.by_state, size)
+        sandwich(moves, self.covariance, self._spare)
+        variance = np.concatenate([self._spare.diagonal(), forms(outputs, self.covariance)])
+        variance += squares(self.step.by_noise)
         self.mean, self._variance = self.step.values[:size].copy(), variance[:size]
         for name, newest in (("output_mean", self.step.values[size:]), ("output_variance", variance[size:])):
             older = getattr(self, name)
             setattr(
                 self, name, np.vstack([newest, older[:-1]]) if len(older) else np.tile(newest, (self.system.window, 1))
             )
-        self._seen: tuple[object, Linearisation] | None = None
+        self._seen: tuple[object, Slopes, Array] | None = None
         self._updated = False
 
     def foresee(self, evidence: Evidence) -> Moments:
-        seen = self._measurements(evidence)
-        return Moments(seen.values, np.sqrt(forms(seen.by_state, self.covariance) + squares(seen.by_noise)))
+        seen, with_earlier = self._measurements(evidence)
+        variance = np.einsum("ij,ij->i", dense(seen.by_state), with_earlier) + squares(seen.by_noise)
+        return Moments(seen.values, np.sqrt(variance))
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
-        size, noise = len(self.mean), self.step.by_noise
-        wider = (
-            sparse.hstack([noise, spread], format="csr")
-            if sparse.issparse(noise)
-            else np.hstack([noise, dense(spread)])
-        )
-        self.step, self._seen = self.step._replace(by_noise=wider), None
-        variance = squares(spread)
+        size, added = len(self.mean), taken(spread)
+        self.step, self._seen = self.step._replace(by_noise=beside(self.step.by_noise, added)), None
+        variance = squares(added)
         self.mean += shift[:size]
         self._variance += variance[:size]
         self.output_mean[0] += shift[size:]
         self.output_variance[0] += variance[size:]
 
     def update(self, evidence: Evidence) -> None:
-        size, by_state, by_noise = len(self.mean), self.step.by_state, self.step.by_noise
-        moves, kicks = by_state[:size], by_noise[:size]
+        size = len(self.mean)
+        (moves, outputs), (kicks, output_kicks) = parted(self.step.by_state, size), parted(self.step.by_noise, size)
         gains, earlier_gains, surprise = self._gains(evidence)
         self.mean += gains[:size] @ surprise
         self.output_mean[0] += gains[size:] @ surprise
@@ -90,7 +115,7 @@ class GaussianFilter(Filter):
         past = []
         if evidence.depth > 1:
             carried = times(moves, self.covariance).T  # the earlier state's covariance with the new one
-            newest = times(by_state[size:], carried) + dense(by_noise[size:] @ kicks.T)
+            newest = times(outputs, carried) + times(output_kicks, dense(kicks).T)
             past.append(newest - gains[size:] @ gains[:size].T)
         for age, with_state in enumerate(self.past_covariance[: evidence.depth - 1], start=1):
             gain = with_state @ earlier_gains
@@ -99,30 +124,30 @@ class GaussianFilter(Filter):
             if age < evidence.depth - 1:
                 past.append(times(moves, with_state.T).T - gain @ gains[:size].T)
         self.past_covariance = past
-        covariance = add_gram(sandwich(moves, self.covariance), kicks)
+        covariance = add_gram(self._spare, kicks)
         if len(surprise):  # in place, and only the lower triangle
             covariance = linalg.blas.dsyrk(-1.0, gains[:size].T, 1.0, covariance.T, trans=1, overwrite_c=True).T
-        self.covariance, self._updated = self._repaired(covariance), True
+        self._spare, self.covariance, self._updated = self.covariance, self._repaired(covariance), True
 
     def state(self) -> Moments:
-        between_steps = getattr(self, "_updated", True)
-        return Moments(self.mean.copy(), np.sqrt(np.diag(self.covariance) if between_steps else self._variance))
+        return Moments(self.mean.copy(), np.sqrt(np.diag(self.covariance) if self._updated else self._variance))
 
     def outputs(self, age: int) -> Moments:
         return Moments(self.output_mean[age].copy(), np.sqrt(np.maximum(self.output_variance[age], 0)))
 
-    def _measurements(self, evidence: Evidence) -> Linearisation:
+    def _measurements(self, evidence: Evidence) -> tuple[Slopes, Array]:
+        """Their slopes, and their covariance with the earlier state."""
         if self._seen is None or self._seen[0] is not evidence.expect:
-            self._seen = (evidence.expect, self.linearise_measurements(evidence.expect))
-        return self._seen[1]
+            seen = self.linearise_measurements(evidence.expect)
+            self._seen = (evidence.expect, seen, times(seen.by_state, self.covariance))
+        return self._seen[1:]
 
     def _gains(self, evidence: Evidence) -> tuple[Array, Array, Array]:
         """The innovations, made white: their covariance with the step's values, their slope, and themselves."""
         if not len(evidence.values):
             return np.empty((len(self.step.values), 0)), np.empty((len(self.mean), 0)), np.empty(0)
-        seen = self._measurements(evidence)
-        with_earlier = np.ascontiguousarray(times(seen.by_state, self.covariance).T)
-        noise = dense(seen.by_noise).T
+        seen, with_earlier = self._measurements(evidence)
+        with_earlier, noise = np.ascontiguousarray(with_earlier.T), np.ascontiguousarray(dense(seen.by_noise).T)
         innovation = times(seen.by_state, with_earlier) + times(seen.by_noise, noise)
         innovation[np.diag_indices_from(innovation)] += (
             evidence.variances + JITTER * np.diag(innovation) + TINY_VARIANCE
@@ -131,7 +156,7 @@ class GaussianFilter(Filter):
         whiten = linalg.lapack.dtrtri(lower, lower=True)[0].T
         with_values = times(self.step.by_state, with_earlier) + times(self.step.by_noise, noise)
         gains = linalg.blas.dtrmm(1.0, whiten.T, with_values.T, lower=True, overwrite_b=True).T
-        earlier_gains = seen.by_state.T @ whiten if self.past_covariance else np.empty(0)
+        earlier_gains = dense(seen.by_state).T @ whiten if self.past_covariance else np.empty(0)
         return gains, earlier_gains, (evidence.values - seen.values) @ whiten
 
     def _repaired(self, covariance: Array) -> Array:

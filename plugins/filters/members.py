@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Moments, System
+from roadfuse.core.numerics.draws import normal
+from roadfuse.core.numerics.sparse_rows import Rows, add_row, rows_of
 from roadfuse.networks.arrays import Array, kernel
 
 PRECISION = np.float32  # sampling error dwarfs rounding, and twice as many members fit a vector register
@@ -29,6 +30,8 @@ class SampleFilter(Filter):
         self.members: Array = np.empty((0, self.count), PRECISION)
         self.ring: Array = np.empty((0, 0, self.count), PRECISION)
         self.newest = 0
+        self._slots = np.subtract.outer(*[np.arange(system.window)] * 2) % system.window  # by the newest, and age
+        self._foreseen: tuple[object, Array] | None = None  # `expect` and what it gave, until the members change
 
     def start(self, mean: Array, spread: sparse.csr_array) -> None:
         self.members = (mean[:, None] + spread @ self.draw(spread.shape[1])).astype(PRECISION)
@@ -38,60 +41,74 @@ class SampleFilter(Filter):
         if not len(self.ring):
             self.ring = np.repeat(outputs[None], self.system.window, axis=0)
         self.newest = (self.newest + 1) % self.system.window
-        self.ring[self.newest] = outputs
+        self.ring[self.newest], self._foreseen = outputs, None
 
     def foresee(self, evidence: Evidence) -> Moments:
-        return Moments(*moments(self.expected(evidence)))
+        self._foreseen = (evidence.expect, self.expected(evidence))
+        return moments(self._foreseen[1])
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
-        rows = np.flatnonzero((shift != 0) | (np.diff(spread.indptr) > 0))
-        change = shift[rows, None] + spread[rows] @ self.draw(spread.shape[1])
-        in_state = rows < len(self.members)
-        self.members[rows[in_state]] += change[in_state]
-        self.ring[self.newest, rows[~in_state] - len(self.members)] += change[~in_state]
+        given = (shift, rows_of(spread, PRECISION), self.draw(spread.shape[1]))
+        _shake(self.members, 0, *given)
+        _shake(self.ring[self.newest], len(self.members), *given)
+        self._foreseen = None
 
     def state(self) -> Moments:
-        return Moments(*moments(self.members))
+        return moments(self.members)
 
     def outputs(self, age: int) -> Moments:
-        return Moments(*moments(self.ring[self.slot(age)]))
+        return moments(self.ring[self.slot(age)])
 
-    def slot(self, ages: Any) -> Any:
-        return (self.newest - ages) % self.system.window
+    def slot(self, age: int) -> int:
+        return (self.newest - age) % self.system.window
 
     def expected(self, evidence: Evidence) -> Array:
-        return np.array(evidence.expect(lambda ages, rows: self.ring[self.slot(ages), rows]), PRECISION)
+        """What each member expects of the measurements. The caller may change it."""
+        foreseen, self._foreseen = self._foreseen, None
+        if foreseen and foreseen[0] is evidence.expect:
+            return foreseen[1]
+        return np.array(evidence.expect(self._trail), PRECISION, order="C")
 
     def draw(self, rows: int) -> Array:
         """Standard normal draws with a mean of exactly zero, so that noise does not move the estimate."""
-        bits = self.rng.bit_generator.random_raw(-(-rows * self.count // 4)).view(np.uint16)
-        return _centred(bits[: rows * self.count].reshape(rows, self.count), _quantiles())
+        draws = normal(self.rng, rows, self.count)
+        _centre(draws)
+        return draws
+
+    def _trail(self, ages: Array, rows: Array) -> Array:
+        return self.ring[self._slots[self.newest][ages], rows]
 
 
-@cache
-def _quantiles() -> Array:
-    """Looking up 16 random bits is several times quicker than drawing a normal, and as good within four sigma."""
-    return np.asarray(special.ndtri((np.arange(2**16) + 0.5) / 2**16), PRECISION)
-
-
-@kernel
-def _centred(bits: Array, quantiles: Array) -> Array:
-    draws = np.empty(bits.shape, quantiles.dtype)
-    for i in range(bits.shape[0]):
-        total = quantiles.dtype.type(0)
-        for k in range(bits.shape[1]):
-            draws[i, k] = quantiles[bits[i, k]]
-            total += draws[i, k]
-        for k in range(bits.shape[1]):
-            draws[i, k] -= total / quantiles.dtype.type(bits.shape[1])
-    return draws
-
-
-@kernel
-def moments(sample: Array) -> tuple[Array, Array]:
+def moments(sample: Array) -> Moments:
     """The mean and standard deviation of each row."""
+    found = Moments(np.empty(len(sample)), np.empty(len(sample)))
+    _moments(sample, *found)
+    return found
+
+
+@kernel
+def _centre(draws: Array) -> None:
+    for i in range(draws.shape[0]):
+        total = draws.dtype.type(0)
+        for k in range(draws.shape[1]):
+            total += draws[i, k]
+        for k in range(draws.shape[1]):
+            draws[i, k] -= total / draws.dtype.type(draws.shape[1])
+
+
+@kernel
+def _shake(sample: Array, first: int, shift: Array, spread: Rows, draws: Array) -> None:
+    """By the rows of a perturbation from `first` on."""
+    for i in range(len(sample)):
+        add_row(sample, i, spread, first + i, draws)
+        if shift[first + i]:
+            for k in range(sample.shape[1]):
+                sample[i, k] += shift[first + i]
+
+
+@kernel
+def _moments(sample: Array, mean: Array, sd: Array) -> None:
     rows, count = sample.shape
-    mean, sd = np.empty(rows), np.empty(rows)
     for i in range(rows):
         total = squares = sample.dtype.type(0)
         for k in range(count):
@@ -100,4 +117,3 @@ def moments(sample: Array) -> tuple[Array, Array]:
         for k in range(count):
             squares += (sample[i, k] - centre) * (sample[i, k] - centre)
         mean[i], sd[i] = centre, np.sqrt(squares / (count - 1))
-    return mean, sd

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from pydantic import Field
-from scipy import optimize, special
+from scipy import optimize
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.filter import Evidence
-from roadfuse.networks.arrays import Array
+from roadfuse.networks.arrays import Array, kernel
 from roadfuse.plugins.filters.members import SampleFilter
 
 KEPT = 0.8  # of a particle's own deviation, when copies are parted between rounds
@@ -31,14 +33,14 @@ class Particle(SampleFilter):
     def update(self, evidence: Evidence) -> None:
         if not len(evidence.values):
             return
-        carried = [self.members, *(self.ring[slot] for slot in self.slot(np.arange(evidence.depth)))]
+        carried = [self.members, *(self.ring[slot] for slot in map(self.slot, range(evidence.depth)))]
         power_left = 1.0
         for rounds_left in reversed(range(self.settings.rounds)):
-            log_weights = power_left * log_likelihoods(evidence.values, evidence.variances, self.expected(evidence))
+            log_weights = log_likelihoods(evidence.values, evidence.variances, self.expected(evidence), power_left)
             power = tempering(log_weights, self.settings.least_effective * self.count)
-            survivors = residual_resample(special.softmax(power * log_weights), self.rng)
+            survivors = residual_resample(weights_of(log_weights, power), self.rng.random(self.count))
             for values in carried:
-                values[:] = values.take(survivors, axis=1)
+                _keep(values, survivors)
             power_left *= 1 - power
             if not (power_left and rounds_left):
                 return
@@ -52,28 +54,55 @@ class Particle(SampleFilter):
             values += deviations @ mixing - np.float32(1 - KEPT) * deviations
 
 
-def log_likelihoods(values: Array, variances: Array, expected: Array) -> Array:
-    return np.asarray(-0.5 * ((values[:, None] - expected) ** 2 / variances[:, None]).sum(axis=0))
-
-
-def effective_count(weights: Array) -> float:
-    return float(1 / np.sum(weights**2))
-
-
 def tempering(log_weights: Array, least_effective: float) -> float:
     """The highest power of the likelihood, up to 1, that leaves enough particles effective."""
 
     def spare(log_power: float) -> float:
-        return effective_count(special.softmax(np.exp(log_power) * log_weights)) - least_effective
+        return effective_count(weights_of(log_weights, math.exp(log_power))) - least_effective
 
-    return 1.0 if spare(0.0) >= 0 else float(np.exp(optimize.brentq(spare, -100.0, 0.0, xtol=0.01)))
+    return 1.0 if least_effective <= 1 or spare(0.0) >= 0 else math.exp(optimize.brentq(spare, -100.0, 0.0, xtol=0.01))
 
 
-def residual_resample(weights: Array, rng: np.random.Generator, count: int | None = None) -> Array:
-    """The indices that survive: each as often as its weight surely earns, and the rest by lot."""
-    earned = (count or len(weights)) * weights
-    copies = np.floor(earned + 1e-9).astype(np.int64)
-    if missing := (count or len(weights)) - copies.sum():
-        remainders = np.maximum(earned - copies, 0)
-        copies += rng.multinomial(missing, remainders / remainders.sum())
-    return np.repeat(np.arange(len(weights)), copies)
+@kernel
+def log_likelihoods(values: Array, variances: Array, expected: Array, power: float) -> Array:
+    logs = np.zeros(expected.shape[1])
+    for j in range(len(values)):
+        for k in range(len(logs)):
+            logs[k] -= 0.5 * power / variances[j] * (values[j] - expected[j, k]) ** 2
+    return logs
+
+
+@kernel
+def weights_of(log_weights: Array, power: float) -> Array:
+    weights = np.exp(power * (log_weights - log_weights.max()))
+    weights /= weights.sum()
+    return weights  # type: ignore[no-any-return]
+
+
+def effective_count(weights: Array) -> float:
+    return float(1 / weights.dot(weights))
+
+
+@kernel
+def residual_resample(weights: Array, lots: Array) -> Array:
+    """An index for each of the `lots`, from 0 to 1: each as often as its weight surely earns, and the rest by lot."""
+    survivors, remainders = np.empty(len(lots), np.uint32), np.empty(len(weights))
+    taken, total = 0, 0.0
+    for k in range(len(weights)):
+        copies = int(len(lots) * weights[k] + 1e-9) if weights[k] > 0 else 0
+        survivors[taken : taken + copies] = k
+        taken += copies
+        remainders[k] = total = total + max(len(lots) * weights[k] - copies, 0.0)
+    for k in range(taken, len(lots)):
+        survivors[k] = np.searchsorted(remainders[:-1], lots[k] * total, side="right")
+    return survivors
+
+
+@kernel
+def _keep(values: Array, survivors: Array) -> None:
+    earlier = np.empty_like(values[0])
+    for i in range(len(values)):
+        for k in range(len(survivors)):
+            earlier[k] = values[i, k]
+        for k in range(len(survivors)):
+            values[i, k] = earlier[survivors[k]]

@@ -2,108 +2,158 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from roadfuse.core.numerics.sparse_rows import Rows, add_row, product, rows_of
 from roadfuse.networks.arrays import Array, kernel
 
 TILE = 32
 
 
-def dense(matrix: Any) -> Array:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
+class Sparse(NamedTuple):
+    rows: Rows
+    width: int
 
 
-def times(matrix: Any, full: Array) -> Array:
+Matrix = Sparse | Array
+
+
+def taken(matrix: Any) -> Matrix:
+    """NumPy's matrix, or SciPy's with no entry given twice, as the functions here take it."""
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix, float)
+    return Sparse(rows_of(matrix), matrix.shape[1])
+
+
+def dense(matrix: Matrix) -> Array:
+    return _dense(*matrix) if isinstance(matrix, Sparse) else matrix
+
+
+def parted(matrix: Matrix, row: int) -> tuple[Matrix, Matrix]:
+    """The rows before one, and the rest."""
+    if not isinstance(matrix, Sparse):
+        return matrix[:row], matrix[row:]
+    (starts, *entries), width = matrix
+    return Sparse((starts[: row + 1], *entries), width), Sparse((starts[row:], *entries), width)
+
+
+def beside(left: Matrix, right: Matrix) -> Matrix:
+    if isinstance(left, Sparse) and isinstance(right, Sparse):
+        return Sparse(_beside(*left, right.rows), left.width + right.width)
+    return np.hstack([dense(left), dense(right)])
+
+
+def times(matrix: Matrix, full: Array) -> Array:
     """`matrix @ full`, for a dense `full`."""
-    if not sparse.issparse(matrix):
+    if not isinstance(matrix, Sparse):
         return np.asarray(matrix @ full)
-    rows = _rows(matrix)
-    by_rows = _transposed(full.T) if full.flags.f_contiguous else np.ascontiguousarray(full)
-    return _sparse_times(rows.indptr, rows.indices, rows.data, by_rows)
+    return product(matrix.rows, _transposed(full.T) if full.flags.f_contiguous else np.ascontiguousarray(full))
 
 
-def sandwich(matrix: Any, symmetric: Array) -> Array:
-    """`matrix @ symmetric @ matrix.T`, of which only the lower triangle need be right."""
-    if not sparse.issparse(matrix):
-        return np.asarray(matrix @ (matrix @ symmetric).T)
-    rows = _rows(matrix)
-    return _sparse_sandwich(rows.indptr, rows.indices, rows.data, np.ascontiguousarray(symmetric))
+def mixed(weights: Array, rows: Array, matrix: Matrix) -> Matrix:
+    """`weights @ matrix[rows]`, for weights that are mostly zero."""
+    if not isinstance(matrix, Sparse):
+        return np.asarray(weights @ matrix[rows])
+    return Sparse(_mixed(weights, rows, *matrix), matrix.width)
 
 
-def add_gram(full: Array, matrix: Any) -> Array:
+def sandwich(matrix: Matrix, symmetric: Array, out: Array) -> None:
+    """Fill `out` with `matrix @ symmetric @ matrix.T`, of which only the lower triangle need be right."""
+    if isinstance(matrix, Sparse):
+        _sparse_sandwich(matrix.rows, symmetric, out)
+    else:
+        np.matmul(matrix, (matrix @ symmetric).T, out=out)
+
+
+def add_gram(full: Array, matrix: Matrix) -> Array:
     """Add `matrix @ matrix.T` to `full`, in place, and give it back."""
-    if sparse.issparse(matrix):
-        columns = _rows(matrix).tocsc()
-        _add_outer_products(columns.indptr, columns.indices, columns.data, full)
+    if isinstance(matrix, Sparse):
+        _add_sparse_gram(full, *matrix)
     else:
         full += matrix @ matrix.T
     return full
 
 
-def forms(matrix: Any, symmetric: Array) -> Array:
+def forms(matrix: Matrix, symmetric: Array) -> Array:
     """The diagonal of `matrix @ symmetric @ matrix.T`."""
-    if not sparse.issparse(matrix):
+    if not isinstance(matrix, Sparse):
         return np.asarray(np.einsum("ij,ij->i", matrix @ symmetric, matrix))
-    rows = _rows(matrix)
-    return _sparse_forms(rows.indptr, rows.indices, rows.data, symmetric)
+    return _sparse_forms(matrix.rows, symmetric)
 
 
-def squares(matrix: Any) -> Array:
+def squares(matrix: Matrix) -> Array:
     """The diagonal of `matrix @ matrix.T`."""
-    if not sparse.issparse(matrix):
-        return np.asarray(np.einsum("ij,ij->i", matrix, matrix), float)
-    rows = _rows(matrix)
-    rows.sum_duplicates()
-    return np.bincount(np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr)), rows.data**2, rows.shape[0]) * 1.0
-
-
-def _rows(matrix: Any) -> sparse.csr_array:
-    """Without a new array where none is needed, since SciPy's checks cost more than many a product."""
-    return matrix.tocsr().astype(float, copy=False)
+    if not isinstance(matrix, Sparse):
+        return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
+    return _sparse_squares(matrix.rows)
 
 
 @kernel
-def _add_rows(row: Array, position: int, end: int, columns: Array, values: Array, full: Array) -> None:
-    """Add a sparse row's product with `full`, four rows at a time, since writing the sum costs more than forming it."""
-    while position + 4 <= end:
-        a, b, c, d = values[position], values[position + 1], values[position + 2], values[position + 3]
-        p, q, r, s = columns[position], columns[position + 1], columns[position + 2], columns[position + 3]
-        for k in range(len(row)):
-            row[k] += a * full[p, k] + b * full[q, k] + c * full[r, k] + d * full[s, k]
-        position += 4
-    for rest in range(position, end):
-        a, p = values[rest], columns[rest]
-        for k in range(len(row)):
-            row[k] += a * full[p, k]
+def _dense(rows: Rows, width: int) -> Array:
+    starts, columns, values = rows
+    full = np.zeros((len(starts) - 1, width))
+    for i in range(len(full)):
+        for position in range(starts[i], starts[i + 1]):
+            full[i, columns[position]] += values[position]
+    return full
 
 
 @kernel
-def _sparse_times(starts: Array, columns: Array, values: Array, full: Array) -> Array:
-    product = np.zeros((len(starts) - 1, full.shape[1]))
-    for i in range(len(product)):
-        _add_rows(product[i], starts[i], starts[i + 1], columns, values, full)
-    return product
+def _beside(left: Rows, width: int, right: Rows) -> Rows:
+    size, used = len(left[1]) + len(right[1]), 0
+    starts, columns, values = np.zeros_like(left[0]), np.empty(size, np.int32), np.empty(size)
+    for i in range(len(starts) - 1):
+        for (own_starts, own_columns, own_values), first in ((left, 0), (right, width)):
+            for position in range(own_starts[i], own_starts[i + 1]):
+                columns[used], values[used] = first + own_columns[position], own_values[position]
+                used += 1
+        starts[i + 1] = used
+    return starts, columns[:used], values[:used]
 
 
 @kernel
-def _sparse_sandwich(starts: Array, columns: Array, values: Array, full: Array) -> Array:
+def _mixed(weights: Array, chosen: Array, rows: Rows, width: int) -> Rows:
+    old_starts, old_columns, old_values = rows
+    size, used, slots = 0, 0, np.full(width, -1)  # by column: where its entry in the latest row is
+    for i in range(len(weights)):
+        for j in range(len(chosen)):
+            if weights[i, j]:
+                size += old_starts[chosen[j] + 1] - old_starts[chosen[j]]
+    starts, columns, values = np.zeros(len(weights) + 1, np.int32), np.empty(size, np.int32), np.zeros(size)
+    for i in range(len(weights)):
+        for j in range(len(chosen)):
+            if weights[i, j]:
+                for position in range(old_starts[chosen[j]], old_starts[chosen[j] + 1]):
+                    column = old_columns[position]
+                    if slots[column] < starts[i]:
+                        slots[column], columns[used] = used, column
+                        used += 1
+                    values[slots[column]] += weights[i, j] * old_values[position]
+        starts[i + 1] = used
+    return starts, columns[:used], values[:used]
+
+
+@kernel
+def _sparse_sandwich(rows: Rows, full: Array, out: Array) -> None:
     """A band of the first product at a time, which stays in the cache until the second has used it."""
-    size = len(starts) - 1
-    product, band, turned = np.zeros((size, size)), np.empty((TILE, len(full))), np.empty((len(full), TILE))
+    size = len(out)
+    band, turned, piece = np.empty((TILE, len(full))), np.empty((len(full), TILE)), np.empty((1, TILE))
     for top in range(0, size, TILE):
         width = min(TILE, size - top)
         band[:] = 0
         for i in range(width):
-            _add_rows(band[i], starts[top + i], starts[top + i + 1], columns, values, full)
+            add_row(band, i, rows, top + i, full)
         for column in range(len(full)):
-            for i in range(width):
+            for i in range(TILE):
                 turned[column, i] = band[i, column]
         for i in range(top, size):
-            _add_rows(product[i, top : top + width], starts[i], starts[i + 1], columns, values, turned)
-    return product
+            piece[:] = 0
+            add_row(piece, 0, rows, i, turned)
+            for k in range(width):
+                out[i, top + k] = piece[0, k]
 
 
 @kernel
@@ -118,15 +168,24 @@ def _transposed(full: Array) -> Array:
 
 
 @kernel
-def _add_outer_products(starts: Array, rows: Array, values: Array, full: Array) -> None:
-    for column in range(len(starts) - 1):
-        for one in range(starts[column], starts[column + 1]):
-            for other in range(starts[column], starts[column + 1]):
-                full[rows[one], rows[other]] += values[one] * values[other]
+def _add_sparse_gram(full: Array, rows: Rows, width: int) -> None:
+    """Each entry meets the earlier ones of its column, which are linked from the latest back."""
+    starts, columns, values = rows
+    latest, earlier, owner = np.full(width, -1), np.empty(len(values), np.int64), np.empty(len(values), np.int64)
+    for i in range(len(starts) - 1):
+        for one in range(starts[i], starts[i + 1]):
+            other = earlier[one] = latest[columns[one]]
+            latest[columns[one]], owner[one] = one, i
+            full[i, i] += values[one] ** 2
+            while other >= 0:
+                full[i, owner[other]] += values[one] * values[other]
+                full[owner[other], i] += values[one] * values[other]
+                other = earlier[other]
 
 
 @kernel
-def _sparse_forms(starts: Array, columns: Array, values: Array, full: Array) -> Array:
+def _sparse_forms(rows: Rows, full: Array) -> Array:
+    starts, columns, values = rows
     forms = np.zeros(len(starts) - 1)
     for i in range(len(forms)):
         for one in range(starts[i], starts[i + 1]):
@@ -135,6 +194,16 @@ def _sparse_forms(starts: Array, columns: Array, values: Array, full: Array) -> 
                 total += values[other] * row[np.uint32(columns[other])]
             forms[i] += values[one] * (2 * total + values[one] * row[columns[one]])
     return forms
+
+
+@kernel
+def _sparse_squares(rows: Rows) -> Array:
+    starts, _, values = rows
+    squares = np.zeros(len(starts) - 1)
+    for i in range(len(squares)):
+        for position in range(starts[i], starts[i + 1]):
+            squares[i] += values[position] ** 2
+    return squares
 
 
 @kernel

@@ -11,8 +11,7 @@ from scipy import linalg, sparse
 from roadfuse.core import settings
 from roadfuse.core.contracts.filter import Linearisation, Trail
 from roadfuse.networks.arrays import Array
-from roadfuse.plugins.filters.gaussian import GaussianFilter
-from roadfuse.plugins.filters.products import dense
+from roadfuse.plugins.filters.gaussian import GaussianFilter, Slopes
 
 
 class UnscentedKalman(GaussianFilter):
@@ -41,16 +40,16 @@ class UnscentedKalman(GaussianFilter):
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
         super().perturb(shift, spread)
-        self._added = np.hstack([self._added, dense(spread[len(self.mean) :])])
+        self._added = np.hstack([self._added, spread[len(self.mean) :].toarray()])
 
-    def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Linearisation:
+    def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Slopes:
         def at(deviations: Array) -> Array:
             return expect(lambda ages, rows: self.output_mean[ages, rows][:, None] + deviations[rows])
 
-        fitted = self._fitted(at(self._deviations))
-        if not self._added.shape[1]:
-            return fitted
-        return fitted._replace(by_noise=np.hstack([fitted.by_noise, (at(self._added) - at(-self._added)) / 2]))
+        values, by_state, by_noise, _ = self._fitted(at(self._deviations))
+        if self._added.shape[1]:
+            by_noise = np.hstack([by_noise, (at(self._added) - at(-self._added)) / 2])
+        return Slopes(values, by_state, by_noise)
 
     def _fitted(self, values: Array) -> Linearisation:
         """From a function's values at the centre, the points ahead and the points behind."""

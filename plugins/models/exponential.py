@@ -5,20 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from roadfuse.core.contracts.model import Conditions
+from roadfuse.core.numerics.elementary import exp, log
 from roadfuse.networks.arrays import Array, kernel
 
 
-def exponent(conditions: Conditions) -> Array:
+@kernel
+def exponent(given: Conditions) -> Array:
     """The `a` at which V(r) = free speed * exp(-(r / critical)^a / a) carries the capacity."""
-    return np.asarray(
-        1 / np.log(conditions.free_speed_kmh * conditions.critical_density_vpkm / conditions.capacity_vph)
+    free, critical, capacity = (
+        given.free_speed_kmh.ravel(),
+        given.critical_density_vpkm.ravel(),
+        given.capacity_vph.ravel(),
     )
+    a = np.empty_like(free)
+    for i in range(len(a)):
+        a[i] = a.dtype.type(1) / log(free[i] * critical[i] / capacity[i])
+    return a.reshape(given.free_speed_kmh.shape)
 
 
 @kernel
-def desired_speeds(density: Array, given: Conditions, a: Array, speeds: Array) -> None:
+def desired_speeds(density: Array, given: Conditions, exponents: Array, speeds: Array) -> None:
     """Fill `speeds` with V(density)."""
-    for i in range(density.shape[0]):
-        for k in range(density.shape[1]):
-            crowding = (density[i, k] / given.critical_density_vpkm[i, k]) ** a[i, k]
-            speeds[i, k] = given.free_speed_kmh[i, k] * np.exp(-crowding / a[i, k])
+    free, critical = given.free_speed_kmh.ravel(), given.critical_density_vpkm.ravel()
+    r, a, desired = density.ravel(), exponents.ravel(), speeds.reshape(-1)
+    for i in range(len(desired)):
+        desired[i] = free[i] * exp(-exp(a[i] * log(r[i] / critical[i])) / a[i])

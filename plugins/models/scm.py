@@ -10,16 +10,19 @@ from pydantic import Field
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.model import Conditions, Motion, TrafficModel
-from roadfuse.networks.arrays import Array, kernel
+from roadfuse.core.numerics.draws import normal
+from roadfuse.networks.arrays import Array, kernel, remembering
 from roadfuse.networks.cells import Cells, Connections
 from roadfuse.plugins.models.exponential import desired_speeds, exponent
 from roadfuse.plugins.models.nodes import receive, send
 
 REFERENCE_STEP_S = 10.0  # the paper's step, for which inertia and noise are given
+TRACE_VPKM = 1e-6  # so few vehicles at the free speed give an empty cell that speed
 
 
 class Rules(NamedTuple):
-    step_h: float
+    """For one length of step. The noises are standard deviations."""
+
     slowest_kmh: float
     vehicle_km: float
     time_gap_h: float
@@ -27,6 +30,8 @@ class Rules(NamedTuple):
     inertia_uneven: float
     inertia_even: float
     uneven_vpkmpl: float
+    sending_noise: float
+    speed_noise_kmh: float
 
 
 class Compositional(TrafficModel):
@@ -62,13 +67,22 @@ class Compositional(TrafficModel):
         graph.add_nodes_from(range(len(cells)))
         graph.add_edges_from(zip(cells.connections.source.tolist(), cells.connections.target.tolist(), strict=True))
         self._downstream_first = np.array(list(nx.dfs_postorder_nodes(graph)))
+        self._fixed = remembering(self._for_step)
 
     def advance(
         self, states: Array, conditions: Conditions, step_s: float, steps: int, rng: np.random.Generator | None = None
     ) -> Motion:
+        noise = np.zeros((1, *states.shape), np.float32) if rng is None else normal(rng, steps, *states.shape)
+        motion = Motion(
+            states.copy(), np.zeros(states.shape[1:], states.dtype), np.zeros(states.shape[1:], states.dtype)
+        )
+        _advance(*motion, conditions, self.cells.connections, *self._fixed(step_s, states.dtype), noise, steps)
+        return motion
+
+    def _for_step(self, step_s: float, dtype: np.dtype[Any]) -> tuple[Array, Array, Array, Rules]:
+        """Hours per km and lanes by cell, the order of the cells, and the rules, all in the precision of the states."""
         own, share = self.settings, step_s / REFERENCE_STEP_S
-        rules = Rules(
-            step_s / 3600,
+        rules = (
             own.slowest_kmh,
             own.vehicle_length_m / 1000,
             own.time_gap_s / 3600,
@@ -76,65 +90,42 @@ class Compositional(TrafficModel):
             own.inertia_uneven**share,
             own.inertia_even**share,
             own.uneven_vpkmpl,
+            own.sending_noise / share**0.5,
+            own.speed_noise_kmh * share**0.5,
         )
-        noise = np.zeros((1, *states.shape), states.dtype)
-        if rng is not None:
-            noise = rng.standard_normal((steps, *states.shape), np.float32).astype(states.dtype, copy=False)
-            noise[:, 0] *= own.sending_noise / share**0.5
-            noise[:, 1] *= own.speed_noise_kmh * share**0.5
-        road = (self.cells.length_m / 1000, self.cells.lanes, self._downstream_first)
-        a = exponent(conditions)
-        return Motion(*_advance(states.copy(), conditions, a, *road, self.cells.connections, rules, noise, steps))
+        pace, lanes = (step_s / 3.6 / self.cells.length_m).astype(dtype), self.cells.lanes.astype(dtype)
+        return pace, lanes, self._downstream_first, Rules(*np.array(rules, dtype))
 
 
 @kernel
 def _advance(
     states: Array,
+    mean_flow: Array,
+    mean_density: Array,
     given: Conditions,
-    a: Array,
-    length_km: Array,
+    ways: Connections,
+    pace: Array,
     lanes: Array,
     order: Array,
-    ways: Connections,
     rules: Rules,
     noise: Array,
     steps: int,
-) -> tuple[Array, Array, Array]:
-    density, speed = states[0], states[1]
-    mean_flow, mean_density = np.zeros_like(density), np.zeros_like(density)
+) -> None:
+    density, speed, a = states[0], states[1], exponent(given)
     inflow, outflow = np.empty_like(density), np.empty_like(density)
-    mixed, seen, desired = np.empty_like(density), np.empty_like(density), np.empty_like(density)
+    mixed, seen, ahead = np.empty_like(density), np.empty_like(density), np.empty_like(density)
     for step in range(steps):
         sending_noise, speed_noise = noise[step % len(noise), 0], noise[step % len(noise), 1]
-        _exchange(density, speed, given, length_km, lanes, order, ways, rules, sending_noise, inflow, outflow)
-        for i in range(len(density)):
-            pace = rules.step_h / length_km[i]
-            for k in range(density.shape[1]):  # at an entry, vehicles arrive at their cell's speed
-                mixed[i, k] = speed[i, k] * inflow[i, k] * (ways.in_start[i] == ways.in_start[i + 1])
-            for way in ways.inward[ways.in_start[i] : ways.in_start[i + 1]]:
-                for k in range(density.shape[1]):
-                    mixed[i, k] += speed[ways.source[way], k] * given.split[way, k] * outflow[ways.source[way], k]
-            for k in range(density.shape[1]):
-                growth, before = 1 + given.gain[i, k], density[i, k]
-                staying = max(before - pace * outflow[i, k], 0)
-                density[i, k] = staying + pace * growth * inflow[i, k]
-                carried = pace * growth * mixed[i, k] + speed[i, k] * staying + 1e-6 * given.free_speed_kmh[i, k]
-                mixed[i, k] = max(carried / (density[i, k] + 1e-6), rules.slowest_kmh)
-                mean_flow[i, k] += (growth * inflow[i, k] + outflow[i, k]) / (2 * steps)
-                mean_density[i, k] += (before + density[i, k]) / (2 * steps)
-        ahead = _ahead(density, given, lanes, ways)
-        for i in range(len(density)):
-            for k in range(density.shape[1]):
-                seen[i, k] = rules.own_weight * density[i, k] + (1 - rules.own_weight) * ahead[i, k]
-        desired_speeds(seen, given, a, desired)
-        ahead = _ahead(seen, given, lanes, ways)
-        for i in range(len(density)):
-            for k in range(density.shape[1]):
-                uneven = abs(ahead[i, k] - seen[i, k]) >= rules.uneven_vpkmpl * lanes[i]
-                inertia = rules.inertia_uneven if uneven else rules.inertia_even
-                adapted = inertia * mixed[i, k] + (1 - inertia) * desired[i, k] + speed_noise[i, k]
-                speed[i, k] = min(max(adapted, 0), given.free_speed_kmh[i, k])
-    return states, mean_flow, mean_density
+        _exchange(density, speed, given, pace, lanes, order, ways, rules, sending_noise, inflow, outflow)
+        _momentum(speed, inflow, outflow, given.split, ways, mixed)
+        _mix(density, speed, given, pace, rules, inflow, outflow, mixed, mean_flow, mean_density, 0.5 / steps)
+        _ahead(density, given, lanes, ways, seen)
+        own, looking = density.reshape(-1), seen.reshape(-1)
+        for i in range(len(own)):
+            looking[i] += rules.own_weight * (own[i] - looking[i])
+        desired_speeds(seen, given, a, speed)
+        _ahead(seen, given, lanes, ways, ahead)
+        _adapt(speed, given.free_speed_kmh, lanes, rules, mixed, seen, ahead, speed_noise)
 
 
 @kernel
@@ -142,7 +133,7 @@ def _exchange(
     density: Array,
     speed: Array,
     given: Conditions,
-    length_km: Array,
+    pace: Array,
     lanes: Array,
     order: Array,
     ways: Connections,
@@ -152,38 +143,100 @@ def _exchange(
     outflow: Array,
 ) -> None:
     """Fill the flows, from downstream up, since a cell has room for what leaves it. A cell held up slows down."""
+    zero, one, batch = density.dtype.type(0), density.dtype.type(1), density.shape[1]
     sending, room = np.empty_like(density), np.empty_like(density)
-
-    def spare_vph(i: int, k: int, filled: float) -> float:
-        fullest = lanes[i] / (rules.vehicle_km + speed[i, k] * rules.time_gap_h)
-        return float((fullest - filled) * length_km[i] / rules.step_h)
-
     for i in range(len(density)):
-        for k in range(density.shape[1]):
-            offered = min(max(speed[i, k] * (1 + noise[i, k]), rules.slowest_kmh), length_km[i] / rules.step_h)
-            sending[i, k] = outflow[i, k] = density[i, k] * offered
-            room[i, k] = max(spare_vph(i, k, density[i, k]), 0)  # stands only where a ring has no downstream end
+        fastest_kmh, width = one / pace[i], lanes[i]
+        for k in range(batch):
+            r, v = density[i, k], speed[i, k]
+            offered = min(max(v * (one + rules.sending_noise * noise[i, k]), rules.slowest_kmh), fastest_kmh)
+            sending[i, k] = outflow[i, k] = r * offered
+            # This stands only where a ring has no downstream end.
+            room[i, k] = max(_spare_vpkm(r, v, width, rules) * fastest_kmh, zero)
     for i in order:
         if ways.out_start[i + 1] > ways.out_start[i]:
             send(ways, i, sending, room, given.split, outflow)
-        for k in range(density.shape[1]):
-            if outflow[i, k] < sending[i, k]:
-                speed[i, k] = outflow[i, k] / density[i, k]
-            room[i, k] = max(spare_vph(i, k, density[i, k]) + outflow[i, k], 0)
+        fastest_kmh, width = one / pace[i], lanes[i]
+        for k in range(batch):
+            r, leaving, free_to_go = density[i, k], outflow[i, k], speed[i, k]
+            speed[i, k] = v = leaving / r if leaving < sending[i, k] else free_to_go
+            room[i, k] = max(_spare_vpkm(r, v, width, rules) * fastest_kmh + leaving, zero)
     for number, i in enumerate(ways.entries):
-        inflow[i] = np.minimum(given.inflow_vph[number], room[i])
+        for k in range(batch):
+            inflow[i, k] = min(given.inflow_vph[number, k], room[i, k])
     for i in range(len(density)):
         receive(ways, i, outflow, given.split, inflow)
 
 
 @kernel
-def _ahead(density: Array, given: Conditions, lanes: Array, ways: Connections) -> Array:
-    """The density that each cell's drivers are heading into, scaled to their own lanes."""
-    ahead = np.zeros_like(density)
+def _spare_vpkm(density: float, speed: float, lanes: float, rules: Rules) -> float:
+    return lanes / (rules.vehicle_km + speed * rules.time_gap_h) - density
+
+
+@kernel
+def _momentum(speed: Array, inflow: Array, outflow: Array, split: Array, ways: Connections, arriving: Array) -> None:
+    """Each cell's inflow times its speed. At an entry, vehicles arrive at their cell's speed."""
+    arriving[:] = 0
+    for i in ways.entries:
+        for k in range(speed.shape[1]):
+            arriving[i, k] = speed[i, k] * inflow[i, k]
     for way in range(len(ways.source)):
         source, target = ways.source[way], ways.target[way]
+        for k in range(speed.shape[1]):
+            arriving[target, k] += speed[source, k] * split[way, k] * outflow[source, k]
+
+
+@kernel
+def _mix(
+    density: Array,
+    speed: Array,
+    given: Conditions,
+    pace: Array,
+    rules: Rules,
+    inflow: Array,
+    outflow: Array,
+    mixed: Array,
+    mean_flow: Array,
+    mean_density: Array,
+    share: float,
+) -> None:
+    """Move the vehicles, and turn the momentum in `mixed` into the mean speed of those that come and that stay."""
+    real, gain, free_kmh = density.dtype.type, given.gain, given.free_speed_kmh
+    for i in range(len(density)):
+        hours_per_km = pace[i]
         for k in range(density.shape[1]):
-            ahead[source, k] += given.split[way, k] * density[target, k] * (lanes[source] / lanes[target])
+            growth, before = real(1) + gain[i, k], density[i, k]
+            entering, leaving = growth * inflow[i, k], outflow[i, k]
+            staying = max(before - hours_per_km * leaving, real(0))
+            after = staying + hours_per_km * entering
+            carried = hours_per_km * growth * mixed[i, k] + speed[i, k] * staying + real(TRACE_VPKM) * free_kmh[i, k]
+            density[i, k], mixed[i, k] = after, max(carried / (after + real(TRACE_VPKM)), rules.slowest_kmh)
+            mean_flow[i, k] += real(share) * (entering + leaving)
+            mean_density[i, k] += real(share) * (before + after)
+
+
+@kernel
+def _adapt(
+    speed: Array, free_kmh: Array, lanes: Array, rules: Rules, mixed: Array, seen: Array, ahead: Array, noise: Array
+) -> None:
+    """`speed` comes as the desired speed."""
+    for i in range(len(speed)):
+        uneven_vpkm = rules.uneven_vpkmpl * lanes[i]
+        for k in range(speed.shape[1]):
+            inertia = rules.inertia_uneven if abs(ahead[i, k] - seen[i, k]) >= uneven_vpkm else rules.inertia_even
+            adapted = speed[i, k] + inertia * (mixed[i, k] - speed[i, k]) + rules.speed_noise_kmh * noise[i, k]
+            speed[i, k] = min(max(adapted, speed.dtype.type(0)), free_kmh[i, k])
+
+
+@kernel
+def _ahead(density: Array, given: Conditions, lanes: Array, ways: Connections, ahead: Array) -> None:
+    """Fill in the density that each cell's drivers are heading into, scaled to their own lanes."""
+    ahead[:] = 0
+    for way in range(len(ways.source)):
+        source, target = ways.source[way], ways.target[way]
+        scale = lanes[source] / lanes[target]
+        for k in range(density.shape[1]):
+            ahead[source, k] += given.split[way, k] * density[target, k] * scale
     for number, i in enumerate(ways.exits):
-        ahead[i] = given.beyond[number] * density[i]
-    return ahead
+        for k in range(density.shape[1]):
+            ahead[i, k] = given.beyond[number, k] * density[i, k]

@@ -17,19 +17,19 @@ from roadfuse.core.contracts.observation import (
     jam_share,
 )
 from roadfuse.core.measurements import NO_SENSOR, Readings
-from roadfuse.networks.arrays import Array
+from roadfuse.networks.arrays import Array, kernel
 
 DENSITY_OFFSET_VPKM = 10.0
+USUAL_VEHICLES = 20.0  # behind a speed that comes without a count
+
+_jam_share = kernel(jam_share)
 
 
 def _observation(
-    readings: Readings, traffic: Traffic, relative_variance: Array, offset: float, expect: Callable[[Traffic], Array]
+    readings: Readings, cell: Array, relative_variance: Array, offset: float, expect: Callable[[Traffic], Array]
 ) -> Observation:
-    """A sensor's own error replaces the default; screening's doubt adds to either."""
-    scale = readings.value + offset
-    variance = np.where(np.isnan(readings.sd), relative_variance, (readings.sd / scale) ** 2) + readings.doubt
-    cell = traffic.cells.at(readings.link, readings.offset_m)
-    return Observation(readings.value, scale * np.sqrt(variance), expect, cell, offset)
+    sd = _errors(readings.value, readings.sd, readings.doubt, relative_variance, offset)
+    return Observation(readings.value, sd, expect, cell, offset)
 
 
 class Speed(ObservationModel):
@@ -47,13 +47,10 @@ class Speed(ObservationModel):
 
     def observe(self, measured: Readings, traffic: Traffic) -> Observation:
         own, cell = self.settings, traffic.cells.at(measured.link, measured.offset_m)
-        jam = jam_share(measured.value, traffic.free_speed_kmh[cell])
-        variance = (own.free_error + (own.jam_error - own.free_error) * jam) ** 2
-        variance += own.driver_error**2 / np.fmax(measured.samples, np.where(np.isnan(measured.samples), 20, 1))
-        variance += (measured.sensor == NO_SENSOR) * (own.probe_sd_kmh / (measured.value + SPEED_OFFSET_KMH)) ** 2
-        return _observation(
-            measured, traffic, variance, SPEED_OFFSET_KMH, lambda each: each.at(each.speed_kmh, measured)
-        )
+        errors = (own.free_error, own.jam_error, own.driver_error, own.probe_sd_kmh)
+        free_kmh = traffic.free_speed_kmh[cell]
+        variance = _speed_variances(measured.value, measured.samples, measured.sensor, free_kmh, *errors)
+        return _observation(measured, cell, variance, SPEED_OFFSET_KMH, lambda each: each.at(each.speed_kmh, measured))
 
 
 class Flow(ObservationModel):
@@ -69,10 +66,10 @@ class Flow(ObservationModel):
 
     def observe(self, measured: Readings, traffic: Traffic) -> Observation:
         own, cell = self.settings, traffic.cells.at(measured.link, measured.offset_m)
-        jam = jam_share(traffic.at(traffic.speed_kmh, measured)[:, 0], traffic.free_speed_kmh[cell])
-        vehicles = (measured.value + FLOW_OFFSET_VPH) * np.maximum(measured.duration_s, 1) / 3600
-        variance = (own.free_error + (own.jam_error - own.free_error) * jam) ** 2 + own.count_variance / vehicles
-        return _observation(measured, traffic, variance, FLOW_OFFSET_VPH, lambda each: each.at(each.flow_vph, measured))
+        errors = (own.free_error, own.jam_error, own.count_variance)
+        speeds_kmh = (traffic.at(traffic.speed_kmh, measured), traffic.free_speed_kmh[cell])
+        variance = _flow_variances(measured.value, measured.duration_s, *speeds_kmh, *errors)
+        return _observation(measured, cell, variance, FLOW_OFFSET_VPH, lambda each: each.at(each.flow_vph, measured))
 
 
 class Density(ObservationModel):
@@ -84,8 +81,9 @@ class Density(ObservationModel):
 
     def observe(self, measured: Readings, traffic: Traffic) -> Observation:
         variance = np.full(len(measured), self.settings.error**2)
+        cell = traffic.cells.at(measured.link, measured.offset_m)
         return _observation(
-            measured, traffic, variance, DENSITY_OFFSET_VPKM, lambda each: each.at(each.density_vpkm, measured)
+            measured, cell, variance, DENSITY_OFFSET_VPKM, lambda each: each.at(each.density_vpkm, measured)
         )
 
 
@@ -100,3 +98,37 @@ class Occupancy(Density):
         lanes = traffic.cells.lanes[traffic.cells.at(measured.link, measured.offset_m)]
         full_vpkm = 1000 * lanes / self.settings.effective_length_m
         return super().observe(measured.but(value=measured.value * full_vpkm, sd=measured.sd * full_vpkm), traffic)
+
+
+@kernel
+def _errors(value: Array, sd: Array, doubt: Array, relative_variance: Array, offset: float) -> Array:
+    """A sensor's own error replaces the default; screening's doubt adds to either."""
+    errors = np.empty(len(value))
+    for i in range(len(value)):
+        scale = value[i] + offset
+        errors[i] = scale * np.sqrt((relative_variance[i] if np.isnan(sd[i]) else (sd[i] / scale) ** 2) + doubt[i])
+    return errors
+
+
+@kernel
+def _speed_variances(
+    kmh: Array, samples: Array, sensor: Array, free_kmh: Array, free: float, jam: float, driver: float, probe_kmh: float
+) -> Array:
+    variances = np.empty(len(kmh))
+    for i in range(len(kmh)):
+        vehicles = USUAL_VEHICLES if np.isnan(samples[i]) else max(samples[i], 1.0)
+        variances[i] = (free + (jam - free) * _jam_share(kmh[i], free_kmh[i])) ** 2 + driver**2 / vehicles
+        if sensor[i] == NO_SENSOR:
+            variances[i] += (probe_kmh / (kmh[i] + SPEED_OFFSET_KMH)) ** 2
+    return variances
+
+
+@kernel
+def _flow_variances(
+    vph: Array, duration_s: Array, kmh: Array, free_kmh: Array, free: float, jam: float, per_vehicle: float
+) -> Array:
+    variances = np.empty(len(vph))
+    for i in range(len(vph)):
+        vehicles = (vph[i] + FLOW_OFFSET_VPH) * max(duration_s[i], 1.0) / 3600
+        variances[i] = (free + (jam - free) * _jam_share(kmh[i, 0], free_kmh[i])) ** 2 + per_vehicle / vehicles
+    return variances

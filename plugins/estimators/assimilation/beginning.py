@@ -37,6 +37,7 @@ def first_belief(system: TrafficSystem, stations: Stations, batch: Measurements)
     speed_kmh = np.clip(drawn(usual.free_speed_kmh[:, 0], *SPEEDS), CRAWL_KMH, 1.2 * usual.free_speed_kmh[:, 0])
     change = np.log(np.maximum(flow_vph[entries], LEAST_INFLOW_VPH) / usual.inflow_vph[:, 0])
     values[parameters.rows["inflow"]] += parameters.unknown_inflows * change
-    traffic = system.encoded(np.r_[flow_vph / speed_kmh, speed_kmh][: system.traffic_size])[:, 0]
+    state = np.r_[np.empty(system.traffic_size), values]
+    system.encode(np.r_[flow_vph / speed_kmh, speed_kmh][: system.traffic_size], state.reshape(-1, 1))
     shake = sparse.vstack([system.shake, -system.shake / 2][: system.model.variables]) * TRAFFIC_SD
-    return np.r_[traffic, values], sparse.csr_array(sparse.block_diag([shake, parameters.start], format="csr"))
+    return state, sparse.csr_array(sparse.block_diag([shake, parameters.start], format="csr"))

@@ -15,18 +15,18 @@ from roadfuse.core.measurements import NO_SENSOR, Measurements, Readings
 from roadfuse.core.results import PARAMETERS, Result
 from roadfuse.core.site import Site
 from roadfuse.core.state.stations import SPEEDS, Stations
-from roadfuse.networks.arrays import Array
+from roadfuse.networks.arrays import Array, kernel, remembering
 from roadfuse.networks.cells import Cells
 from roadfuse.plugins.estimators.assimilation import diagrams
 from roadfuse.plugins.estimators.assimilation.beginning import first_belief
-from roadfuse.plugins.estimators.assimilation.evidence import Witness, tempered
+from roadfuse.plugins.estimators.assimilation.evidence import NO_EVIDENCE, Witness, tempered
 from roadfuse.plugins.estimators.assimilation.layout import Layout
 from roadfuse.plugins.estimators.assimilation.outlook import Outlook
 from roadfuse.plugins.estimators.assimilation.parameters import Parameters
 from roadfuse.plugins.estimators.assimilation.profiles import Profiles
 from roadfuse.plugins.estimators.assimilation.repair import Repair
 from roadfuse.plugins.estimators.assimilation.settings import AssimilationSettings
-from roadfuse.plugins.estimators.assimilation.surprise import Detectors, Surprise
+from roadfuse.plugins.estimators.assimilation.surprise import Surprise
 from roadfuse.plugins.estimators.assimilation.system import DENSEST_VPKMPL, TrafficSystem, coarseness
 
 FEWEST_CELLS = 12  # on the longest corridor, so that a short site still shows waves
@@ -66,6 +66,9 @@ class Assimilation(StateEstimator):
         self.stations, self.profiles = Stations(site), Profiles(site, self.parameters)
         self.witness = Witness(site, self.cells, self.interval_s, self.system.window, smooth=config.smooth)
         self.outlook, self.repair = Outlook(self.system, self.profiles), Repair(self.system, self.stations)
+        self._surprise = Surprise(self.system)
+        self._table = diagrams.ParameterTable(self.parameters, site.link_ids)
+        self._reach_m = remembering(self._reach_by_cell_m)
         self.end_s = site.start_s
         self.fields: deque[Field] = deque(maxlen=self.system.window + 1)  # the filter's own, unrefined
         self.heard: Array = np.zeros(len(self.stations), bool)
@@ -74,19 +77,22 @@ class Assimilation(StateEstimator):
         return quantity in self.site.registry.entries["observation"]
 
     def step(self, batch: Measurements, end_s: float) -> None:
-        self.heard |= np.isfinite(self.stations.values(batch, *batch.readings))
-        with_profiles = batch + self.profiles.stand_ins(batch, end_s)
+        for readings in batch.readings.values():
+            self.heard[readings.sensor[readings.sensor != NO_SENSOR]] = True
+        reach_m = self._reach_m(self.heard)
+        with_profiles = batch + self.profiles.stand_ins(batch, end_s) if self.profiles.tables else batch
         if not self.fields:
             self.filter.start(*first_belief(self.system, self.stations, with_profiles))
         self.system.trend, self.end_s = self.profiles.trend(end_s), end_s
         self.filter.predict()
-        self.repair.apply(self.filter, self._reach_m())
+        self.repair.apply(self.filter, reach_m)
 
         state = self.filter.state().mean
-        conditions = self.parameters.conditions(self.parameters.bounded(state[self.system.traffic_size :])[:, None])
+        values = self.parameters.bounded(state[self.system.traffic_size :])
+        conditions = self.parameters.conditions(values.reshape(-1, 1))
         predicted = self._field(self.filter.outputs(0), end_s, conditions.free_speed_kmh[:, 0])
         self.fields.append(predicted)
-        evidence = self._evidence(with_profiles, state, conditions)
+        evidence = self._evidence(with_profiles, state, conditions, reach_m)
         self.filter.update(evidence)
 
         for age in range(min(evidence.depth, len(self.fields))):
@@ -120,7 +126,7 @@ class Assimilation(StateEstimator):
     def results(self) -> Iterator[Result]:
         if self._parameters_are_due():
             belief = Moments(*(moment[self.system.traffic_size :] for moment in self.filter.state()))
-            yield diagrams.table(self.parameters, belief, self.fields[-1], self.site.link_ids)
+            yield self._table.rows(belief, self.fields[-1])
 
     def _usual_cell_m(self) -> float:
         usual_m = self.site.registry.get("model", self.config.model).cell_m * (
@@ -133,49 +139,51 @@ class Assimilation(StateEstimator):
     def _parameters_are_due(self) -> bool:
         return (self.end_s - self.site.start_s) % PARAMETERS_EVERY_S < self.interval_s or len(self.fields) == 1
 
-    def _reach_m(self) -> Array:
-        """By cell: twice the spacing of the corridor's working detectors, and at least the setting."""
+    def _reach_by_cell_m(self, heard: Array) -> Array:
+        """Twice the spacing of the corridor's working detectors, and at least the setting."""
         lengths_m = self.cells.corridors.length_m
-        spacing_m = lengths_m / np.maximum(np.bincount(self.stations.corridor, self.heard, len(lengths_m)), 1)
+        spacing_m = lengths_m / np.maximum(np.bincount(self.stations.corridor, heard, len(lengths_m)), 1)
         least_m = self.settings.reach_m * coarseness(self.interval_s)
         return np.asarray(np.maximum(2 * spacing_m, least_m)[self.cells.corridor])
 
-    def _evidence(self, batch: Measurements, state: Array, conditions: Conditions) -> Evidence:
+    def _evidence(self, batch: Measurements, state: Array, conditions: Conditions, reach_m: Array) -> Evidence:
         """The batch as evidence, once the belief has been widened for its surprises and its outliers are tempered."""
-        speeds = Readings.join([batch.of(name) for name in SPEEDS])
+        speeds = Readings.join([batch.readings[name] for name in SPEEDS if name in batch.readings])
         others = {name: readings for name, readings in batch.readings.items() if name not in SPEEDS}
         measured = {"speed": speeds, **others, self.config.travel_time: batch.traversals}
         measured = {name: columns for name, columns in measured.items() if len(columns)}
-        evidence, index = self.witness.evidence(measured, list(self.fields), self._reach_m())
         if not measured:
-            return evidence
+            return NO_EVIDENCE
+        evidence, index = self.witness.evidence(measured, self.fields, reach_m)
         foreseen = self.filter.foresee(evidence)
-        miss, variance = evidence.values - foreseen.mean, evidence.variances + foreseen.sd**2
-
-        def detectors(name: str, readings: Readings) -> Detectors:
-            fresh = (readings.sensor != NO_SENSOR) & (readings.known_s > self.end_s - self.interval_s)
-            rows = index.rows[name][fresh] if len(readings) else np.empty(0, np.int64)
-            rows = rows[np.argsort(index.cell[rows], kind="stable")]
-            return Detectors(index.cell[rows], evidence.values[rows], miss[rows], variance[rows])
-
-        seen = (detectors("speed", speeds), detectors("flow", batch.of("flow")))
-        surprise = Surprise(self.system, state, conditions, self.fields[-1].speed_kmh, *seen)
-        for rows in (rows for name, rows in index.rows.items() if name not in ("speed", "flow")):
-            surprise.allow_others(index.cell[rows], index.span_m[rows], miss[rows] / np.sqrt(variance[rows]))
-        if surprise:
-            self.filter.perturb(surprise.shift, surprise.spread)
+        since_s = self.end_s - self.interval_s
+        detectors = (index.detectors("speed", speeds, since_s), index.detectors("flow", batch.of("flow"), since_s))
+        belief = (state, conditions, self.fields[-1].speed_kmh)
+        if change := self._surprise.perturbation(*belief, evidence, foreseen, index, *detectors):
+            self.filter.perturb(*change)
             foreseen = self.filter.foresee(evidence)
         return tempered(evidence, foreseen, self.settings.outlier_sd)
 
     def _field(self, outputs: Moments, end_s: float, free_kmh: Array) -> Field:
-        if not np.isfinite(outputs).all():
+        table = np.empty((4, len(free_kmh)))
+        if not _fill_field(table, *outputs, free_kmh, self.cells.lanes):
             raise RuntimeError(
                 f"model {self.config.model!r} under filter {self.config.filter!r} gave values that are not numbers"
             )
-        count, lanes, sd = len(self.cells), self.cells.lanes, np.minimum(outputs.sd, 1.0)
-        level = np.exp(np.minimum(outputs.mean + sd**2 / 2, 20.0))  # the mean of a log-normal
-        speed_kmh = np.minimum(np.maximum(level[:count] - SPEED_OFFSET_KMH, CRAWL_KMH), ABOVE_FREE_SPEED * free_kmh)
-        flow_vph = np.minimum(np.maximum(level[count:] - FLOW_OFFSET_VPH, 0), FULLEST_VPHPL * lanes)
-        density_vpkm = np.minimum(flow_vph / speed_kmh, DENSEST_VPKMPL * lanes)
-        speed_sd_kmh = sd[:count] * (speed_kmh + SPEED_OFFSET_KMH)
-        return Field(end_s - self.interval_s, speed_kmh, speed_sd_kmh, flow_vph, density_vpkm, free_kmh)
+        return Field(end_s - self.interval_s, table[0], table[1], table[2], table[3], free_kmh)
+
+
+@kernel
+def _fill_field(table: Array, mean: Array, sd: Array, free_kmh: Array, lanes: Array) -> bool:
+    """Speed, its spread, flow and density from the outputs, which are log-normal. False if some are not numbers."""
+    levels = np.empty(len(mean))
+    for i in range(len(mean)):
+        if not np.isfinite(mean[i] + sd[i]):
+            return False
+        levels[i] = np.exp(min(mean[i] + min(sd[i], 1.0) ** 2 / 2, 20.0))
+    for i in range(len(lanes)):
+        speed_kmh = min(max(levels[i] - SPEED_OFFSET_KMH, CRAWL_KMH), ABOVE_FREE_SPEED * free_kmh[i])
+        flow_vph = min(max(levels[len(lanes) + i] - FLOW_OFFSET_VPH, 0.0), FULLEST_VPHPL * lanes[i])
+        table[0, i], table[1, i] = speed_kmh, min(sd[i], 1.0) * (speed_kmh + SPEED_OFFSET_KMH)
+        table[2, i], table[3, i] = flow_vph, min(flow_vph / speed_kmh, DENSEST_VPKMPL * lanes[i])
+    return True

@@ -3,53 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from roadfuse.core.contracts.filter import Evidence, Locality, Moments, Trail
-from roadfuse.core.contracts.observation import (
-    FLOW_OFFSET_VPH,
-    SPEED_OFFSET_KMH,
-    Observation,
-    ObservationModel,
-    Traffic,
-)
+from roadfuse.core.contracts.observation import ObservationModel, stencil
 from roadfuse.core.contracts.state import Field
-from roadfuse.core.measurements import Columns
+from roadfuse.core.measurements import INSTANT_S, NO_SENSOR, Columns, Readings
 from roadfuse.core.memory import Stateful
+from roadfuse.core.numerics.elementary import log
 from roadfuse.core.site import Site
-from roadfuse.networks.arrays import Array, kernel
+from roadfuse.networks.arrays import Array, kernel, remembering
 from roadfuse.networks.cells import Cells
+from roadfuse.plugins.estimators.assimilation.traffic import FieldTraffic, TrailTraffic
 
 FARTHEST_M = 10_000.0  # no measurement reaches further
 FADE_WINDOWS = 3.0  # a measurement's pull on the past would end this many windows back
-
-
-@dataclass(frozen=True)
-class TrailTraffic(Traffic):
-    """A filter's recent outputs, read as traffic."""
-
-    trail: Trail
-    cells: Cells
-    end_s: float
-    interval_s: float
-    window: int
-    free_speed_kmh: Array
-
-    def speed_kmh(self, ages: Array, cells: Array) -> Array:
-        return np.asarray(np.exp(self.trail(ages, cells)) - SPEED_OFFSET_KMH)
-
-    def flow_vph(self, ages: Array, cells: Array) -> Array:
-        return np.asarray(np.exp(self.trail(ages, cells + len(self.cells))) - FLOW_OFFSET_VPH)
+NO_ROWS = np.empty(0, np.int64)
+NO_EVIDENCE = Evidence(np.empty(0), np.empty(0), lambda trail: trail(NO_ROWS, NO_ROWS))
 
 
 class Index(NamedTuple):
-    rows: dict[str, Array]  # by observation model
-    cell: Array  # by row
+    """What the rows of some evidence are."""
+
+    rows: dict[str, slice]  # by observation model
+    in_order: dict[str, Array]  # the same rows, by cell
+    others: Array  # the rows that are neither speeds nor flows
+    cell: Array
     span_m: Array
+    offset: Array  # NaN where values are compared as they are
+    locality: Locality
+
+    def detectors(self, name: str, readings: Readings, since_s: float) -> Array:
+        """The rows of fixed sensors' readings that have become known since a time, in driving order."""
+        if name not in self.rows:
+            return NO_ROWS
+        about = (readings.sensor, readings.time_s, readings.duration_s)
+        return _fresh(self.in_order[name], self.rows[name].start, *about, since_s)
 
 
 class Witness(Stateful):
@@ -65,66 +59,116 @@ class Witness(Stateful):
         self.looks_back = smooth
         self._distances = cells.distances(FARTHEST_M)
         self._observers: dict[str, ObservationModel] = {}
+        self._stencils = remembering(partial(stencil, cells, interval_s, window))
+        self._indices = remembering(self._index)
 
     def evidence(
         self, measured: Mapping[str, Columns], fields: Sequence[Field], reach_m: Array
     ) -> tuple[Evidence, Index]:
-        """The evidence, and what its rows are. `fields` end with the prediction; `reach_m` is by cell."""
-        if not measured:
-            return Evidence(np.empty(0), np.empty(0), lambda trail: trail(*np.empty((2, 0), np.int64))), Index(
-                {}, np.empty(0), np.empty(0)
-            )
-        traffic = self._best_traffic(fields)
-        observations = [self._observer(name).observe(columns, traffic) for name, columns in measured.items()]
-        self.looks_back |= any(traffic.age(columns.time_s).any() for columns in measured.values())
+        """`fields` end with the prediction; `reach_m` is by cell."""
+        latest = fields[-1]
+        end_s = latest.time_s + self.interval_s
+        frame = (self.cells, end_s, self.interval_s, self.window, latest.free_speed_kmh, self._stencils)
+        best = FieldTraffic(fields, *frame)
+        observations = [self._observer(name).observe(columns, best) for name, columns in measured.items()]
+        if not self.looks_back:
+            earliest_s = min([each.time_s.item(each.time_s.argmin()) for each in measured.values()])
+            self.looks_back = end_s - earliest_s > self.interval_s
         depth = self.window if self.looks_back else 1
+        places = [part for each in observations for part in (each.cell, each.span_m, each.offset)]
+        index = self._indices(tuple(measured), depth, reach_m, *places)
+
+        values, variances = np.empty(len(index.cell)), np.empty(len(index.cell))
+        for each, rows in zip(observations, index.rows.values(), strict=True):
+            values[rows], variances[rows] = each.value, each.sd
+        if (row := _compare_measured(values, variances, index.offset)) >= 0:
+            name = next(name for name, rows in index.rows.items() if row < rows.stop)
+            raise RuntimeError(f"observation plugin {name!r} gave a value or an error that is not a usable number")
 
         def expect(trail: Trail) -> Array:
-            batch = replace(traffic, trail=trail)
-            return np.concatenate([_compared(each.expect(batch), each) for each in observations])
+            batch = TrailTraffic(trail, *frame)
+            expected = np.concatenate([each.expect(batch) for each in observations])
+            expected = expected if expected.dtype.kind == "f" else expected.astype(float)
+            _compare_expected(expected, index.offset)
+            return expected
 
-        values = np.concatenate([_compared(each.value, each) for each in observations])
-        sds = [each.sd if each.offset is None else each.sd / (each.value + each.offset) for each in observations]
-        cell = np.concatenate([each.cell for each in observations])
-        span_m = np.concatenate([np.broadcast_to(each.span_m, len(each.cell)) for each in observations])
-        ends = np.cumsum([len(each.cell) for each in observations])
-        rows = dict(zip(measured, np.split(np.arange(len(cell)), ends[:-1]), strict=True))
-        for name, own in rows.items():
-            if not (np.isfinite(values[own]).all() and (np.concatenate(sds)[own] > 0).all()):
-                raise RuntimeError(f"observation plugin {name!r} gave a value or an error that is not a usable number")
-
-        is_count = np.isin(np.arange(len(cell)), rows.get("flow", ()))
-        distances = (self._distances.indptr, self._distances.indices, self._distances.data)
-        reach = _reach(*distances, cell, np.minimum(reach_m[cell] + span_m, FARTHEST_M), is_count)
-        fade = np.array([_taper(age / (FADE_WINDOWS * self.window)) for age in range(depth)])
-        locality = Locality(sparse.csr_array(reach, shape=(2 * len(self.cells), len(cell))), cell, fade)
-        return Evidence(values, np.concatenate(sds) ** 2, expect, depth, locality), Index(rows, cell, span_m)
+        return Evidence(values, variances, expect, depth, index.locality), index
 
     def _observer(self, name: str) -> ObservationModel:
         if name not in self._observers:
             self._observers[name] = self.site.plugin("observation", name)
         return self._observers[name]
 
-    def _best_traffic(self, fields: Sequence[Field]) -> TrailTraffic:
-        def trail(ages: Array, rows: Array) -> Array:
-            recent = fields[::-1][: int(ages.max(initial=0)) + 1]
-            table = np.array([(each.speed_kmh + SPEED_OFFSET_KMH, each.flow_vph + FLOW_OFFSET_VPH) for each in recent])
-            return np.asarray(np.log(table.reshape(len(recent), -1)[np.minimum(ages, len(recent) - 1), rows, None]))
+    def _index(self, names: tuple[str, ...], depth: int, reach_m: Array, *places: Any) -> Index:
+        """`places` are each observation's cells, spans and offset, one after the other."""
+        cell, counts = np.concatenate(places[::3]), [len(cells) for cells in places[::3]]
+        rows = {
+            name: slice(*ends) for name, ends in zip(names, pairwise(np.cumsum([0, *counts]).tolist()), strict=True)
+        }
+        span_m, offset, kind = np.empty(len(cell)), np.empty(len(cell)), np.repeat(names, counts)
+        for own, own_span_m, own_offset in zip(rows.values(), places[1::3], places[2::3], strict=True):
+            span_m[own], offset[own] = own_span_m, np.nan if own_offset is None else own_offset
+        in_order = {name: own.start + np.argsort(cell[own], kind="stable") for name, own in rows.items()}
 
-        end_s = fields[-1].time_s + self.interval_s
-        return TrailTraffic(trail, self.cells, end_s, self.interval_s, self.window, fields[-1].free_speed_kmh)
+        distances = (self._distances.indptr, self._distances.indices, self._distances.data)
+        reach = _reach(*distances, cell, np.minimum(reach_m[cell] + span_m, FARTHEST_M), kind == "flow")
+        fade = np.array([_taper(age / (FADE_WINDOWS * self.window)) for age in range(depth)])
+        locality = Locality(sparse.csr_array(reach, shape=(2 * len(self.cells), len(cell))), cell, fade)
+        others = np.flatnonzero((kind != "speed") & (kind != "flow"))
+        return Index(rows, in_order, others, cell, span_m, offset, locality)
 
 
 def tempered(evidence: Evidence, foreseen: Moments, limit_sd: float) -> Evidence:
+    variances = _huber(evidence.values, evidence.variances, *foreseen, limit_sd)
+    return Evidence(evidence.values, variances, evidence.expect, evidence.depth, evidence.locality)
+
+
+@kernel
+def _huber(values: Array, variances: Array, mean: Array, sd: Array, limit_sd: float) -> Array:
     """Huber's rule: a far measurement gets the variance at which it pulls no harder than one at the limit."""
-    variance = evidence.variances + foreseen.sd**2
-    distance = abs(evidence.values - foreseen.mean) / np.sqrt(variance) / limit_sd
-    return replace(evidence, variances=evidence.variances + np.maximum(distance - 1, 0) * variance)
+    wider = variances.copy()
+    for j in range(len(values)):
+        variance = variances[j] + sd[j] ** 2
+        wider[j] += max(abs(values[j] - mean[j]) / np.sqrt(variance) / limit_sd - 1, 0.0) * variance
+    return wider
 
 
-def _compared(values: Array, observation: Observation) -> Array:
-    offset = observation.offset
-    return values if offset is None else np.log(np.maximum(values + offset, offset / 2))
+@kernel
+def _compared(value: Any, offset: Any) -> Any:
+    least = offset * np.float32(0.5)
+    return log(least if value + offset < least else value + offset)
+
+
+@kernel
+def _compare_measured(values: Array, errors: Array, offsets: Array) -> int:
+    """Turn values and standard deviations into compared values and variances. Gives the first unusable row, or -1."""
+    for j in range(len(values)):
+        if not np.isnan(offsets[j]):
+            values[j], errors[j] = _compared(values[j], offsets[j]), errors[j] / (values[j] + offsets[j])
+        if not (np.isfinite(values[j]) and errors[j] > 0):
+            return j
+        errors[j] *= errors[j]
+    return -1
+
+
+@kernel
+def _compare_expected(expected: Array, offsets: Array) -> None:
+    for j in range(len(offsets)):
+        offset = expected.dtype.type(offsets[j])
+        if not np.isnan(offset):
+            for k in range(expected.shape[1]):
+                expected[j, k] = _compared(expected[j, k], offset)
+
+
+@kernel
+def _fresh(rows: Array, first: int, sensor: Array, time_s: Array, duration_s: Array, since_s: float) -> Array:
+    fresh, count = np.empty_like(rows), 0
+    for row in rows:
+        i = row - first
+        if sensor[i] != NO_SENSOR and time_s[i] + max(duration_s[i], INSTANT_S) > since_s:
+            fresh[count] = row
+            count += 1
+    return fresh[:count]
 
 
 @kernel

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from roadfuse.core.contracts.model import Conditions, TrafficModel
-from roadfuse.networks.arrays import Array
+from roadfuse.core.numerics.elementary import exp, exponentiate
+from roadfuse.core.numerics.sparse_rows import Rows, add_row, product, rows_of
+from roadfuse.networks.arrays import Array, kernel
 from roadfuse.networks.errors import InputError
 from roadfuse.plugins.estimators.assimilation.layout import Layout
 from roadfuse.plugins.estimators.assimilation.settings import AssimilationSettings
@@ -48,13 +53,10 @@ class Parameters:
         ways = self.cells.connections
         sizes = [len(self.cells)] * 4 + [len(ways.entries), len(ways.source), len(ways.exits)]
         self.unknown_inflows: Array = np.isnan(given_at(self.cells, ways.entries, own.inflows_vph))
-        self._cuts: Array = np.cumsum(sizes)[:-1]
+        self._kinds = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
         self._usual = self._usual_conditions(model, own)
-        self._log_usual: Array = np.log(np.concatenate(self._usual))
         self._effect = self._effects()
-        self._forks: Array = np.flatnonzero(np.isin(ways.source, ways.source[layout.branches]))
-        fork_sources = sparse.eye_array(len(self.cells), format="csr")[ways.source[self._forks]]
-        self._siblings = sparse.csr_array(fork_sources @ fork_sources.T, dtype=np.float32)
+        self._recipe = self._recipe_of_conditions()
 
         self.chancy = slice(self.rows["inflow"].start, self.rows["branch"].stop)
         branch_vph = self._usual.split[layout.branches] * USUAL_VPHPL * self.cells.lanes[ways.source[layout.branches]]
@@ -65,35 +67,26 @@ class Parameters:
             layout.middle
         ]
         self.low[shape], self.high[shape] = (np.log(limit / share) for limit in CRITICAL_SHARES)
+        bottlenecks = self.rows["bottleneck"]
+        self._law = (self.decay, self.centre, self.low, self.high, bottlenecks.start, bottlenecks.stop)
+        self._walk = rows_of(self.walk, np.float32)
 
-    def advance(self, values: Array, noise: Array, trend: Array) -> tuple[Array, Conditions]:
-        """The parameters an interval later, and that interval's conditions. `trend` is a known change."""
-        dtype, steps = values.dtype, self.walk.shape[1]
-        moved = self.walk @ noise[:steps]
-        moved[self.rows["bottleneck"]] *= self._depth_factor(values)
-        moved += values * self.decay[:, None].astype(dtype) + (self.centre * (1 - self.decay) + trend)[:, None].astype(
-            dtype
-        )
-        np.clip(moved, self.low[:, None].astype(dtype), self.high[:, None].astype(dtype), out=moved)
-        now = moved.copy()
-        now[self.chancy] += self.chance_sd(moved) * noise[steps:]
-        return moved, self.conditions(now)
+    def advance(self, values: Array, noise: Array, trend: Array) -> Conditions:
+        """Move the parameters on by an interval, in place, and give its conditions. `trend` is a known change."""
+        _wander(values, noise, trend, self._walk, *self._law)
+        return self.conditions(_by_chance(values, noise, self.walk.shape[1], self.chancy.start, self._usual_vehicles))
 
     def bounded(self, values: Array) -> Array:
-        return np.asarray(np.clip(values, self.low, self.high))
+        return np.minimum(np.maximum(values, self.low), self.high)
 
     def conditions(self, values: Array) -> Conditions:
-        logs = self._effect @ values
-        logs += self._log_usual[:, None].astype(values.dtype)
-        conditions = Conditions(*np.split(np.exp(logs, out=logs), self._cuts))
-        np.subtract(conditions.gain, 1, out=conditions.gain)
-        conditions.split[self._forks] /= self._siblings @ conditions.split[self._forks]
-        return conditions
+        table = _conditions(values, *self._recipe)
+        return Conditions(*[table[rows] for rows in self._kinds])
 
     def walk_amplitude(self, values: Array) -> Array:
         """What turns the walk of a batch of one into noise that is added before the step."""
         amplitude = 1 / self.decay
-        amplitude[self.rows["bottleneck"]] *= self._depth_factor(values)[:, 0]
+        amplitude[self.rows["bottleneck"]] *= _depth_factor.py_func(values[self.rows["bottleneck"], 0])  # type: ignore[attr-defined]
         return np.asarray(amplitude)
 
     def cells_moved(self) -> sparse.csr_array:
@@ -102,12 +95,18 @@ class Parameters:
         cell = np.r_[np.tile(every, 4), ways.entries, ways.source, ways.exits]
         return sparse.csr_array(sparse.eye_array(len(every), format="csr")[cell].T @ abs(self._effect))
 
-    def _depth_factor(self, values: Array) -> Array:
-        return np.asarray(1 + DEEP_BOTTLENECK * np.maximum(-values[self.rows["bottleneck"]] - 0.2, 0))
-
     def chance_sd(self, values: Array) -> Array:
-        vehicles = self._usual_vehicles[:, None].astype(values.dtype) * np.exp(values[self.chancy])
-        return np.asarray(np.sqrt(ARRIVAL_VARIANCE / (vehicles + 1)))
+        """Of the demands and turning shares, for a batch of one."""
+        return np.asarray(_chance_sd.py_func(self._usual_vehicles * np.exp(values[self.chancy, 0])))  # type: ignore[attr-defined]
+
+    def _recipe_of_conditions(self) -> tuple[Any, ...]:
+        """Most cells have the conditions of the cell before, so only the rows that differ are worked out."""
+        effect, log_usual, ways = self._effect, np.log(np.concatenate(self._usual)), self.cells.connections
+        differs = np.r_[True, (abs(effect[1:] - effect[:-1]).sum(axis=1) > 0) | (np.diff(log_usual) != 0)]
+        gains, sources = self._kinds[3], np.unique(ways.source[self.layout.branches])
+        forks = self._kinds[5].start + np.column_stack([ways.out_start[sources], ways.out_start[sources + 1]])
+        distinct = rows_of(effect[differs], np.float32)
+        return distinct, log_usual[differs], np.cumsum(differs) - 1, gains.start, gains.stop, forks
 
     def _usual_conditions(self, model: TrafficModel, own: AssimilationSettings) -> Conditions:
         cells, ways, branches = self.cells, self.cells.connections, self.layout.branches
@@ -154,3 +153,73 @@ class Parameters:
         return sparse.vstack(
             [free, critical, capacity, gain, of["inflow"], split, of["beyond"]], format="csr", dtype=np.float32
         )
+
+
+@kernel
+def _depth_factor(value: Any) -> Any:
+    return np.float32(1) + np.float32(DEEP_BOTTLENECK) * np.maximum(-value - np.float32(0.2), np.float32(0))
+
+
+@kernel
+def _chance_sd(vehicles: Any) -> Any:
+    return np.sqrt(np.float32(ARRIVAL_VARIANCE) / (vehicles + np.float32(1)))
+
+
+@kernel
+def _wander(
+    values: Array,
+    noise: Array,
+    trend: Array,
+    walk: Rows,
+    decay: Array,
+    centre: Array,
+    low: Array,
+    high: Array,
+    first_bottleneck: int,
+    last_bottleneck: int,
+) -> None:
+    real, steps = values.dtype.type, product(walk, noise)
+    for i in range(first_bottleneck, last_bottleneck):
+        for k in range(values.shape[1]):
+            steps[i, k] *= _depth_factor(values[i, k])
+    for i in range(len(values)):
+        kept, drift = real(decay[i]), real(centre[i] * (1 - decay[i]) + trend[i])
+        lowest, highest = real(low[i]), real(high[i])
+        for k in range(values.shape[1]):
+            values[i, k] = min(max(kept * values[i, k] + drift + steps[i, k], lowest), highest)
+
+
+@kernel
+def _by_chance(values: Array, noise: Array, first_draw: int, first: int, usual_vehicles: Array) -> Array:
+    """The values for this interval alone."""
+    now = values.copy()
+    for i in range(len(usual_vehicles)):
+        usual, row, draws = values.dtype.type(usual_vehicles[i]), now[first + i], noise[first_draw + i]
+        for k in range(len(row)):
+            row[k] += _chance_sd(usual * exp(row[k])) * draws[k]
+    return now
+
+
+@kernel
+def _conditions(
+    values: Array, effect: Rows, log_usual: Array, row_of: Array, first_gain: int, last_gain: int, forks: Array
+) -> Array:
+    real, batch = values.dtype.type, values.shape[1]
+    distinct, table = np.empty((len(log_usual), batch), values.dtype), np.empty((len(row_of), batch), values.dtype)
+    for i in range(len(distinct)):
+        for k in range(batch):
+            distinct[i, k] = log_usual[i]
+        add_row(distinct, i, effect, i, values)
+    exponentiate(distinct)
+    for i in range(len(table)):
+        row, less = row_of[i], real(first_gain <= i < last_gain)
+        for k in range(batch):
+            table[i, k] = distinct[row, k] - less
+    for first, last in forks:
+        for k in range(batch):
+            total = real(0)
+            for i in range(first, last):
+                total += table[i, k]
+            for i in range(first, last):
+                table[i, k] /= total
+    return table

@@ -1,0 +1,1 @@
+"""Arithmetic that the kernels of models, filters and estimators share."""
