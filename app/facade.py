@@ -202,6 +202,7 @@ def run(
         prepare_folder(Path(out))
     with Store(db, create=True) as store:
         with crew.pool:
+            crew.prepare(setup.site(0))
             run_id = execute.run_files(store, setup, progress, crew)
         return _written(Run(store, run_id), out, progress, crew)
 

@@ -24,6 +24,7 @@ from roadfuse.networks.arrays import Array
 _SQL_TYPES: dict[str, Any] = {"number": sa.Double, "time": sa.Double, "device": sa.BigInteger}  # else text
 _DTYPES = {"number": float, "time": float, "device": np.int64}
 _IDS_PER_QUERY = 500
+_VALUES_PER_INSERT = 999  # the most that any SQLite allows; a statement for each row takes twice as long
 
 
 class RowTable:
@@ -76,8 +77,10 @@ class RowTable:
         target = f"{quote(self.name)} ({', '.join(quote(column.name) for column in self.sql.columns)})"
         with closing(connection.connection.cursor()) as cursor:
             if connection.dialect.name == "sqlite":  # which stores NaN as NULL
-                rows: Any = zip(*(table[name].tolist() for name in self.columns), strict=True)
-                cursor.executemany(f"INSERT INTO {target} VALUES ({batch_id:d}{', ?' * len(self.columns)})", rows)
+                cells, row = table[list(self.columns)].to_numpy(object), f"({batch_id:d}{', ?' * len(self.columns)})"
+                size = max(_VALUES_PER_INSERT // len(self.columns), 1)
+                for rows in (cells[first : first + size] for first in range(0, len(cells), size)):
+                    cursor.execute(f"INSERT INTO {target} VALUES {', '.join([row] * len(rows))}", rows.ravel().tolist())
                 return
             arrays = [np.full(len(table), batch_id), *(pa.array(table[name]) for name in self.columns)]
             text = io.BytesIO()

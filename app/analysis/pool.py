@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Self, TypeVar
 
@@ -14,11 +16,13 @@ from roadfuse.networks.errors import InputError, missing_extra
 log = logging.getLogger(__name__)
 
 CONNECT_TIMEOUT_S = 10
-# Dask's own choices double a job's time: each freed array goes back to the system, and a profiler interrupts the loop.
+# Dask's own choices double a job's time: each freed array goes back to the system, and monitors interrupt the loop.
 WORKER_CONFIG = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "500ms",
 }
 
 Job = TypeVar("Job")
@@ -38,6 +42,7 @@ class Pool:
         self.workers, self.scheduler = workers or _cores(), scheduler
         self._open = ExitStack()
         self._client: Any = None
+        self._errand: Future[Any] | None = None
         if (scheduler or self.workers > 1) and find_spec("distributed") is None:
             if scheduler or workers:
                 raise missing_extra("--scheduler" if scheduler else "--workers", "cluster")
@@ -50,8 +55,21 @@ class Pool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._open.close()
-        self._client = None
+        try:
+            self._await_errand()
+        finally:
+            self._close()
+
+    def prepare(self, jobs: int, module: str) -> None:
+        """Start local processes for so many jobs, and let them import their `module`, while the caller goes on."""
+        if not self.scheduler and min(self.workers, jobs) > 1:
+            import_module("distributed")  # here, since two threads that import the same modules can trip each other
+            self._send_errand(lambda: self._connected(jobs, [module]))
+
+    def dismiss(self) -> None:
+        """Stop the local processes, which takes a second, while the caller goes on."""
+        if not self.scheduler:
+            self._send_errand(self._close)
 
     @property
     def size(self) -> int:
@@ -63,6 +81,7 @@ class Pool:
     ) -> list[Answer]:
         """The answers in the jobs' order. `done` is told the share finished. A job's exception is raised here."""
         answers: dict[int, Answer] = {}
+        self._await_errand()
         if self._client is None and not self.scheduler and min(self.workers, len(jobs)) <= 1:
             finished = ((number, function(job)) for number, job in enumerate(jobs))
         else:
@@ -77,13 +96,29 @@ class Pool:
             done(len(answers) / len(jobs))
         return [answers[number] for number in range(len(jobs))]
 
-    def _connected(self, jobs: int) -> Any:
+    def _send_errand(self, errand: Callable[[], Any]) -> None:
+        self._await_errand()
+        thread = ThreadPoolExecutor(1)
+        self._errand = thread.submit(errand)
+        thread.shutdown(wait=False)
+
+    def _await_errand(self) -> None:
+        if self._errand:
+            self._errand.exception()  # if this wait is interrupted, the next one still finds the errand
+            errand, self._errand = self._errand, None
+            errand.result()
+
+    def _close(self) -> None:
+        self._open.close()
+        self._client = None
+
+    def _connected(self, jobs: int, modules: Sequence[str] = ()) -> Any:
         if self._client is None:
             from dask import config
             from distributed import Client, comm
 
             self._open.enter_context(config.set(WORKER_CONFIG))
-            target = self.scheduler or self._open.enter_context(_local_cluster(min(self.workers, jobs)))
+            target = self.scheduler or self._open.enter_context(_local_cluster(min(self.workers, jobs), modules))
             try:
                 if self.scheduler:  # a client that fails on a malformed address hangs when it is closed
                     comm.get_address_host_port(self.scheduler)
@@ -97,7 +132,7 @@ class Pool:
         return self._client
 
 
-def _local_cluster(workers: int) -> Any:
+def _local_cluster(workers: int, modules: Sequence[str]) -> Any:
     """On loopback only. Dask starts each worker with one BLAS thread."""
     from distributed import LocalCluster
 
@@ -108,6 +143,7 @@ def _local_cluster(workers: int) -> Any:
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,  # a run's memory cannot be spilled, so a limit would only pause it
+        preload=list(modules),
         silence_logs=logging.CRITICAL,
     )
 

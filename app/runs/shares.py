@@ -51,6 +51,11 @@ class Crew:
         """How many cores the command itself may use, once its workers are idle."""
         return min(self.pool.workers, MOST_THREADS)
 
+    def prepare(self, site: Site) -> None:
+        """Let local workers start now, so that they are ready when the jobs are."""
+        if self.pool.workers > 1 and site.deployment.state:
+            self.pool.prepare(len(split(site.network)), __name__)
+
     def shares(self, site: Site) -> list[list[int]]:
         """Each job's parts: neighbours in number, of about equal length in all. No jobs: stay in this process."""
         if self.pool.size == 1 and not self.pool.scheduler:
@@ -99,6 +104,7 @@ def estimate_shared(
     try:
         progress("Estimating", None)
         done = crew.pool.map(do_job, jobs)
+        crew.pool.dismiss()
         progress("Merging", None)
         tables = list({table: None for each in done for table in each.drafts})
         for table in tables:

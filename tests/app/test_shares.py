@@ -1,5 +1,6 @@
 """A network of two unconnected roads, estimated in one process and by two workers."""
 
+import multiprocessing
 import os
 
 import numpy as np
@@ -98,6 +99,24 @@ def test_two_workers_write_the_files_of_one_though_one_dies(case, alone, tmp_pat
     assert pd.read_csv(tmp_path / "ledger.csv").rows.sum() == sum(map(len, case.feeds.values()))
     with Store(tmp_path / "store.db") as store, store.reading() as connection:
         assert set(connection.scalars(sa.select(schema.results.c.name))) <= set(alone.tables)
+
+
+def test_two_workers_on_postgresql_write_the_files_of_one(case, alone, tmp_path, postgres_db):
+    outcome = command("run", case.path, "--out", tmp_path, "--db", postgres_db, "--workers", 2)
+    assert outcome.status == 0, outcome.err
+    assert tables_in(tmp_path) == tables_in(case.folder / "alone")
+    assert "Fundamental diagrams" in (tmp_path / "report.html").read_text("utf-8")
+    with Store(postgres_db) as store, store.reading() as connection:
+        assert {"state"} < set(connection.scalars(sa.select(schema.results.c.name))) <= set(alone.tables)
+    assert multiprocessing.active_children() == []
+
+
+def test_bad_input_stops_the_workers_that_were_starting(case, tmp_path):
+    (tmp_path / "loops.csv").write_text("sensor_id,count\nL1,3\n")
+    with pytest.raises(InputError, match="no column time"):
+        overrides = {"sources.loops.path": str(tmp_path / "loops.csv")}
+        roadfuse.run(case.path, db=tmp_path / "store.db", overrides=overrides, workers=2)
+    assert multiprocessing.active_children() == []
 
 
 def test_a_rerun_on_a_scheduler_writes_the_same_files(case, alone, tmp_path):
