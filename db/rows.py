@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from contextlib import closing
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -96,7 +96,7 @@ class RowTable:
         for first in range(0, len(batch_ids), _IDS_PER_QUERY):
             chosen = self.sql.c["roadfuse_batch"].in_(batch_ids[first : first + _IDS_PER_QUERY])
             with closing(connection.execute(sa.select(*list(self.sql.columns)[1:]).where(chosen))) as result:
-                parts.append(np.fromiter(result.cursor, record))
+                parts.append(np.fromiter(cast(Any, result.cursor), record))
         columns = (np.concatenate([part[field] for part in parts]) for field in record.names or ())
         return pd.DataFrame(
             {name: pd.Series(values, dtype=values.dtype) for name, values in zip(self.columns, columns, strict=True)}

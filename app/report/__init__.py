@@ -33,8 +33,8 @@ SCRIPTS = ("plotly.js", "draw.js", "road.js")
 
 def render(store: Store, run_id: str) -> str:
     data = ReportData(store, run_id)
-    scripts = [Markup(script(name)) for name in SCRIPTS]
-    return template("report.html.jinja", data=data, sections=sections(data), scripts=scripts)
+    plotly, *scripts = [Markup(script(name)) for name in SCRIPTS]
+    return template("report.html.jinja", data=data, sections=sections(data), plotly=plotly, scripts=scripts)
 
 
 def sections(data: ReportData, names: Iterable[str] = SECTIONS) -> list[Section]:

@@ -82,6 +82,22 @@ def test_the_map_and_the_diagram_show_the_queue_where_and_when_it_is(page, folde
     page.wait_for_function("() => document.querySelector('.diagram').data[0].z.flat().every(sd => sd < 45)")
 
 
+def test_the_map_is_painted_before_plotly_starts_and_printing_draws_all(page, folder):
+    page.add_init_script("""
+        const { stroke } = CanvasRenderingContext2D.prototype;
+        CanvasRenderingContext2D.prototype.stroke = function () {
+            requestAnimationFrame(() => (window.plotlyAtFirstFrame ??= typeof Plotly));
+            stroke.call(this);
+        };
+    """)
+    page.goto((folder / "out/report.html").as_uri())
+    page.wait_for_selector("#traffic .drawn")
+    assert page.evaluate("plotlyAtFirstFrame") == "undefined"
+    assert page.locator("#fundamental-diagrams .drawn").count() == 0
+    page.pdf()
+    assert page.locator(".drawn").count() == page.locator(".block:has(script)").count()
+
+
 def test_thinning_keeps_means_and_totals(folder, monkeypatch):
     with Store(folder / "store.db") as store:
         run_id = roadfuse.list_runs(db=folder / "store.db").run_id[0]

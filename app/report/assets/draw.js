@@ -20,7 +20,17 @@ const roadfuse = (() => {
     return select;
   }
 
-  function plot(target, figure, height, revision) {
+  // Plotly takes a second to start, so a report holds it as text until the first screen is painted.
+  let proceed;
+  const painted = new Promise((resolve) => (proceed = resolve));
+  async function startPlotly() {
+    requestAnimationFrame(() => setTimeout(proceed));
+    await painted;
+    if (!window.Plotly) element(document.head, "script", { textContent: document.querySelector("#plotly").textContent });
+  }
+
+  async function plot(target, figure, height, revision) {
+    if (!window.Plotly) await startPlotly();
     const axis = (own) => ({ gridcolor: "#e8ecf0", zeroline: false, automargin: true, ticklabelstandoff: 4, ...own });
     const layout = {
       height,
@@ -65,7 +75,10 @@ const roadfuse = (() => {
     }
   }, { rootMargin: "400px" });
   const drawn = (root) => [...root.querySelectorAll(".block")].filter((block) => block.dataset.kind in drawings);
-  addEventListener("beforeprint", () => drawn(document).forEach(refresh));
+  addEventListener("beforeprint", () => {
+    proceed();
+    drawn(document).forEach(refresh);
+  });
 
   return { drawings, element, menu, plot, refresh, draw: (root) => drawn(root).forEach((block) => watcher.observe(block)) };
 })();

@@ -215,6 +215,7 @@
     return {
       data: traces.filter((trace) => trace.x.length),
       layout: {
+        margin: { l: 72, r: 90, t: 30, b: 60, autoexpand: false }, // to fit them, Plotly would draw everything twice
         xaxis: { type: "date", title: { text: data.timeTitle }, range: [edges[0], edges.at(-1)], showgrid: false },
         yaxis: { title: { text: "Distance along the road (km)" }, range: [0, length / 1000], showgrid: false },
         coloraxis: {
@@ -227,7 +228,7 @@
   }
 
   roadfuse.drawings.road = (block) => {
-    let data, player;
+    let data, player, isListening;
     const above = element(block, "div", { className: "controls" });
     const quantity = menu(above, "Show", () => Promise.all([showTime(), showDiagram()]));
     const play = element(above, "button", { textContent: "Play", onclick: togglePlay });
@@ -263,10 +264,10 @@
     }
 
     async function showDiagram() {
-      const isNew = !diagram.on;
       await plot(diagram, spaceTime(data, layer(), data.roads[road.selectedIndex][1], measurements.checked), 500, road.value);
       placeCursor();
-      if (!isNew) return;
+      if (isListening) return;
+      isListening = true;
       diagram.on("plotly_afterplot", placeCursor);
       diagram.on("plotly_click", ({ points }) => {
         slider.value = Math.floor((seconds(points[0].x) - data.first) / data.step);
