@@ -90,12 +90,12 @@ class RowTable:
             with cursor.copy(f"COPY {target} FROM STDIN (FORMAT csv)") as copy:
                 copy.write(text.getbuffer())
 
-    def read(self, connection: sa.Connection, batch_ids: Sequence[int]) -> pd.DataFrame:
+    def read(self, connection: sa.Connection, batch_ids: Sequence[int], *only: sa.ColumnElement[bool]) -> pd.DataFrame:
         record = np.dtype([("", _DTYPES.get(kind, object)) for kind in self.columns.values()])
         parts = [np.empty(0, record)]
         for first in range(0, len(batch_ids), _IDS_PER_QUERY):
             chosen = self.sql.c["roadfuse_batch"].in_(batch_ids[first : first + _IDS_PER_QUERY])
-            with closing(connection.execute(sa.select(*list(self.sql.columns)[1:]).where(chosen))) as result:
+            with closing(connection.execute(sa.select(*list(self.sql.columns)[1:]).where(chosen, *only))) as result:
                 parts.append(np.fromiter(cast(Any, result.cursor), record))
         columns = (np.concatenate([part[field] for part in parts]) for field in record.names or ())
         return pd.DataFrame(

@@ -143,7 +143,7 @@ def _local_cluster(workers: int, modules: Sequence[str]) -> Any:
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,  # a run's memory cannot be spilled, so a limit would only pause it
-        preload=list(modules),
+        preload=["roadfuse.tuning", *modules],
         silence_logs=logging.CRITICAL,
     )
 

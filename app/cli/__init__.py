@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import logging
 import os
 import sys
@@ -37,7 +35,6 @@ COMMANDS = {
     "replay": "live:replay",
     "purge": "live:purge",
 }
-YOUNG_COLLECTIONS_TO_A_FULL = 100  # Python's 10 makes six while a run starts
 
 
 def application() -> typer.Typer:
@@ -67,9 +64,6 @@ class _Messages(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 when done, 2 for bad input and 1 for anything else."""
-    # A full collection walks every object of the libraries, for 0.1 s. Do so rarely, and not on the way out.
-    gc.set_threshold(*gc.get_threshold()[:2], YOUNG_COLLECTIONS_TO_A_FULL)
-    atexit.register(gc.freeze)
     log = logging.getLogger("roadfuse")
     log.handlers = [_Messages()]
     log.setLevel(logging.INFO)

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from roadfuse.cli.options import Db, DeploymentFile, Json, Out, RunId, Scheduler, Set, Without, progress_bar
+from roadfuse.tuning import tune_process
 
 Workers = Annotated[
     int | None, typer.Option(min=1, metavar="N", help="Share a large network's unconnected parts among N processes.")
@@ -25,6 +26,7 @@ def run(
     scheduler: Scheduler = None,
 ) -> None:
     """Load a deployment's files into the store, estimate, and write the results."""
+    tune_process()
     from roadfuse import facade
     from roadfuse.core.inputs.deployment import parse_overrides
 
@@ -53,6 +55,7 @@ def rerun(
     scheduler: Scheduler = None,
 ) -> None:
     """Estimate again from what a stored run saw. No input file is read."""
+    tune_process()
     from roadfuse import facade
     from roadfuse.core.inputs.deployment import parse_overrides
 

@@ -29,7 +29,7 @@ from roadfuse.db.store import Store
 from roadfuse.networks.errors import InputError, suggestion
 from roadfuse.runs.priors import gather_priors
 from roadfuse.runs.span import span_of
-from roadfuse.runs.stored_rows import read_rows
+from roadfuse.runs.stored_rows import Conditions, read_rows
 
 Progress = Callable[[str, float | None], None]
 
@@ -107,7 +107,7 @@ class Playback:
         with threadpool_limits(1):
             self.loop = Loop(plan.site, parts, ledger)
 
-    def results(self, progress: Progress = no_progress) -> Iterator[Result]:
+    def results(self, progress: Progress = no_progress, only: Conditions | None = None) -> Iterator[Result]:
         loop, start_s, end_s = self.loop, self.plan.site.start_s, self.plan.end_s
         with self.store.reading() as connection:
             batches = feeds.batches_of(connection, self.plan.feed.condition)
@@ -115,7 +115,7 @@ class Playback:
         # One BLAS thread: the matrices are too small to gain from more, and the sums keep their order.
         with threadpool_limits(1):
             for hour, chosen in batches.groupby("hour"):
-                for name, table in read_rows(self.store, chosen, sources, loop.sensors):
+                for name, table in read_rows(self.store, chosen, sources, loop.sensors, only):
                     loop.add(name, table)
                 for result in loop.advance(min((hour + 1) * HOUR_S, end_s)):
                     progress("Estimating", (loop.clock_s - start_s) / (end_s - start_s))

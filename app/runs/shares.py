@@ -28,6 +28,7 @@ from roadfuse.db import results
 from roadfuse.db.feeds import Feed
 from roadfuse.db.store import Store, StoreUnavailableError
 from roadfuse.networks.network import Network
+from roadfuse.runs.own_rows import own_rows
 from roadfuse.runs.plan import Plan, Playback, Progress
 from roadfuse.runs.threads import mapped
 from roadfuse.runs.verdicts import Journal, Verdicts, merged_ledger
@@ -124,15 +125,15 @@ def do_job(job: Job) -> Done:
     with Store(job.url) as store:
         journal: Journal = Journal(lambda: playback.loop.closing_s)
         playback = Playback(store, Plan(site, job.end_s, job.feed), job.parts, journal)
-        loop = playback.loop
+        loop, own = playback.loop, own_rows(site, job.parts)
         drafts = {table: Table(f"{DRAFT}{attempt}/{table.name}", (*table.columns, TURN)) for table in loop.tables}
 
         def drafted(result: Result) -> Result:
             turn = result.columns["time"] if result.table == STATE else loop.closing_s
             return Result(drafts[result.table], result.columns | {TURN: turn})
 
-        results.write_results(store, job.run_id, map(drafted, playback.results()))
-    return Done(drafts, journal.closed(), loop.notes)
+        results.write_results(store, job.run_id, map(drafted, playback.results(only=own)))
+    return Done(drafts, journal.closed(own), loop.notes)
 
 
 def in_turn(drafts: Sequence[Iterator[pa.Table]]) -> Iterator[pa.Table]:

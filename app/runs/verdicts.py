@@ -1,9 +1,9 @@
-"""One ledger from those of jobs that each saw every row, but estimated only some parts of the network."""
+"""One ledger from those of jobs that each estimated only some parts of the network."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,11 +17,15 @@ from roadfuse.networks.arrays import Array
 
 @dataclass(frozen=True)
 class Verdicts:
-    """Each page is a packed table of rows, with `account` and `verdict` as positions in the lists, and a `turn`."""
+    """Each page is a packed table of rows, with `account` and `verdict` as positions in the lists, and a `turn`.
+
+    Of the `divided` sources the job saw rows that no other did. Of the rest, all jobs saw all rows.
+    """
 
     accounts: list[tuple[str, str]]
     verdicts: list[tuple[str, str]]
     pages: list[bytes]
+    divided: frozenset[str]
 
 
 class Journal(Ledger):
@@ -49,19 +53,30 @@ class Journal(Ledger):
         self._turn = self._turn[~old]
         super().close(before_s)
 
-    def closed(self) -> Verdicts:
+    def closed(self, divided: Collection[str] = ()) -> Verdicts:
         self.close(np.inf)
-        return Verdicts(list(self._accounts), list(self._verdicts), self._pages)
+        return Verdicts(list(self._accounts), list(self._verdicts), self._pages, frozenset(divided))
 
 
 def merged_ledger(jobs: Sequence[Verdicts]) -> pd.DataFrame:
     """As in one ledger, a row is used if any job used it, and otherwise the first reason stands."""
     counts: Counter[tuple[str, ...]] = Counter()
+    is_own = [np.array([source in job.divided for source, _ in job.accounts], bool) for job in jobs]
+
+    def count(job: Verdicts, rows: pa.Table) -> None:
+        sizes = np.bincount(rows["account"].to_numpy() * len(job.verdicts) + rows["verdict"].to_numpy())
+        for code in np.flatnonzero(sizes).tolist():
+            account, verdict = divmod(code, len(job.verdicts))
+            counts[(*job.accounts[account], *job.verdicts[verdict])] += int(sizes[code])
+
     for pages in zip(*(job.pages for job in jobs), strict=True):
-        tables = [unpacked(page) for page in pages]
-        verdict, turn = (np.array([table[name].to_numpy() for table in tables]) for name in ("verdict", "turn"))
+        common = []
+        for job, own, rows in zip(jobs, is_own, map(unpacked, pages), strict=True):
+            alone = own[rows["account"].to_numpy()]
+            count(job, rows.filter(alone))
+            common.append(rows.filter(~alone))
+        verdict, turn = (np.array([rows[name].to_numpy() for rows in common]) for name in ("verdict", "turn"))
         first = np.lexsort([verdict == UNDECIDED, np.where(verdict == USED, -np.inf, turn)], axis=0)[0]
-        rows = {"account": tables[0]["account"].to_numpy(), "job": first, "verdict": verdict[first, range(len(first))]}
-        for (account, job, own), count in pd.DataFrame(rows).value_counts().items():
-            counts[(*jobs[0].accounts[account], *jobs[job].verdicts[own])] += count
+        for number, (job, rows) in enumerate(zip(jobs, common, strict=True)):
+            count(job, rows.filter(first == number))
     return pd.DataFrame(sorted((*line, count) for line, count in counts.items()), columns=COLUMNS)

@@ -19,11 +19,14 @@ import roadfuse
 from roadfuse.core import checkpoint
 from roadfuse.core.ledger import Fate, Ledger
 from roadfuse.core.loop import Loop
+from roadfuse.core.registry import Registry
 from roadfuse.core.state.parts import split
 from roadfuse.db import schema
 from roadfuse.db.store import Store
 from roadfuse.networks.errors import InputError
 from roadfuse.runs import shares
+from roadfuse.runs.own_rows import own_rows
+from roadfuse.runs.plan import stored_plan
 from roadfuse.runs.setup import Setup
 from roadfuse.runs.verdicts import Journal, merged_ledger
 
@@ -101,14 +104,43 @@ def test_two_workers_write_the_files_of_one_though_one_dies(case, alone, tmp_pat
         assert set(connection.scalars(sa.select(schema.results.c.name))) <= set(alone.tables)
 
 
-def test_two_workers_on_postgresql_write_the_files_of_one(case, alone, tmp_path, postgres_db):
-    outcome = command("run", case.path, "--out", tmp_path, "--db", postgres_db, "--workers", 2)
-    assert outcome.status == 0, outcome.err
-    assert tables_in(tmp_path) == tables_in(case.folder / "alone")
-    assert "Fundamental diagrams" in (tmp_path / "report.html").read_text("utf-8")
-    with Store(postgres_db) as store, store.reading() as connection:
-        assert {"state"} < set(connection.scalars(sa.select(schema.results.c.name))) <= set(alone.tables)
+def test_workers_that_read_only_their_own_detectors_write_the_files_of_one(case, tmp_path, db):
+    loops = case.feeds["loops"]
+    odd = [loops[:2].assign(sensor_id="it's 100% unlisted"), loops[-1:], loops[-2:-1].assign(count=-1)]
+    pd.concat([loops, *odd]).to_csv(tmp_path / "loops.csv", index=False)
+    options = {"overrides": {"od": None, "sources.loops.path": str(tmp_path / "loops.csv")}, "without": ["L3x"]}
+    roadfuse.run(case.path, out=tmp_path / "one", db=tmp_path / "one.db", **options)
+    shared = roadfuse.run(case.path, out=tmp_path / "two", db=db, workers=2, **options)
+    assert tables_in(tmp_path / "two") == tables_in(tmp_path / "one")
+    assert {"unknown sensor", "duplicate", "unreadable", "withheld", "missing", "used"} <= set(shared.ledger.fate)
+    assert "Fundamental diagrams" in (tmp_path / "two/report.html").read_text("utf-8")
     assert multiprocessing.active_children() == []
+    with Store(db) as store, store.reading() as connection:
+        assert {"state"} < set(connection.scalars(sa.select(schema.results.c.name))) <= set(shared.tables)
+        site = stored_plan(store, shared.id).site
+        query = sa.select(sa.column("sensor_id")).select_from(sa.table("measurements_loop"))
+        first, twin = (set(connection.scalars(query.where(own_rows(site, [part])["loops"]))) for part in (0, 1))
+    assert twin == {name for name in loops.sensor_id if name.endswith("x")}
+    assert first == set(loops.sensor_id) - twin | {"it's 100% unlisted"}
+
+
+def test_rows_that_may_matter_anywhere_go_to_every_job(case):
+    class Offer:
+        @roadfuse.hookimpl
+        def roadfuse_sensors(self):
+            return {"outside": "roadfuse.plugins.sensors.points:Loop"}
+
+        @roadfuse.hookimpl
+        def roadfuse_matchers(self):
+            return {"outside": "roadfuse.plugins.matchers.map_matching:MapMatching"}
+
+    def divided(overrides):
+        return set(own_rows(Setup.read(case.path, overrides, registry=Registry([Offer()])).site(0), [1]))
+
+    assert divided({"od": None}) == {"loops"} < set(case.feeds)
+    assert not divided({})
+    assert not divided({"od": None, "sources.loops.sensor": "outside"})
+    assert not divided({"od": None, "state.matchers": ["outside"]})
 
 
 def test_bad_input_stops_the_workers_that_were_starting(case, tmp_path):
