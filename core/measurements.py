@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -76,11 +75,6 @@ class Columns(Record):
     @property
     def known_s(self) -> Array:
         return known_s(self.time_s, self.duration_s)
-
-    def count_known(self, by_s: float) -> int:
-        """How many were known by a time, if they are `ordered`."""
-        time_s, duration_s = self.time_s.item, self.duration_s.item
-        return bisect_right(range(len(self)), by_s, key=lambda i: time_s(i) + max(duration_s(i), INSTANT_S))
 
     def ordered(self) -> Self:
         """Sorted by when each was known, then by content, so that the order of arrival changes nothing."""
@@ -165,8 +159,6 @@ class Measurements(Record):
 
     @classmethod
     def join(cls, batches: Sequence[Measurements]) -> Measurements:
-        if len(batches) == 1:
-            return batches[0].but(readings=dict(sorted(batches[0].readings.items())))
         quantities = sorted({quantity for batch in batches for quantity in batch.readings})
         return cls(
             {name: Readings.join([b.readings[name] for b in batches if name in b.readings]) for name in quantities},
@@ -189,11 +181,6 @@ class Measurements(Record):
 
     def apply(self, change: Callable[[Any], Any]) -> Measurements:
         """The batch with `change` applied to the columns of each kind that has any. Emptied quantities are left out."""
-        readings = {quantity: change(columns) for quantity, columns in self.readings.items()}
-        others = (change(kind) if len(kind) else kind for kind in (self.traversals, self.sightings, self.fixes))
-        return Measurements({quantity: kept for quantity, kept in readings.items() if len(kept)}, *others)  # type: ignore[arg-type]
-
-    def cut(self, time_s: float) -> tuple[Measurements, Measurements]:
-        """Of an ordered batch, what was known by a time, and the rest."""
-        counts = {id(each): each.count_known(time_s) for each in self}
-        return self.apply(lambda each: each[: counts[id(each)]]), self.apply(lambda each: each[counts[id(each)] :])
+        readings = {quantity: kept for quantity, each in self.readings.items() if len((kept := change(each)).time_s)}
+        others = [change(kind) if len(kind.time_s) else kind for kind in (self.traversals, self.sightings, self.fixes)]
+        return Measurements(readings, *others)  # type: ignore[arg-type]

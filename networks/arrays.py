@@ -28,14 +28,15 @@ def kernel(function: Function) -> Function:
 
 
 def remembering(function: Function) -> Function:
-    """Keep the latest results of a function of arrays and plain values. Nobody may change them.
+    """Keep the latest results of a function of plain values and flat arrays. Nobody may change the results.
 
     Fixed sensors report the same places interval after interval, so what follows from places is worked out once.
+    An array is known by its bytes alone, so each argument must keep to one type.
     """
     results: dict[tuple[Any, ...], Any] = {}
 
     def recall(*given: Any) -> Any:
-        key = tuple([(each.dtype, each.shape, each.tobytes()) if type(each) is np.ndarray else each for each in given])
+        key = tuple([each.tobytes() if type(each) is np.ndarray else each for each in given])
         if (result := results.get(key)) is None:
             if len(results) >= _REMEMBERED:
                 results.clear()

@@ -89,7 +89,9 @@ class Cells:
 
     def at(self, links: Array, offsets_m: Array) -> Array:
         """The cells that hold some places."""
-        return self._holding(np.asarray(links), np.asarray(offsets_m)).copy()
+        links, offsets_m = np.asarray(links, np.int64), np.asarray(offsets_m, float)
+        is_flat = links.ndim == offsets_m.ndim == 1
+        return self._holding(links, offsets_m).copy() if is_flat else self._nearest(links, offsets_m)
 
     def around(self, links: Array, offsets_m: Array) -> tuple[Array, Array, Array]:
         """For interpolating between cell middles: the cells before and after each place, and the second's weight."""

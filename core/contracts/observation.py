@@ -5,13 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from roadfuse.core.contracts.plugin import Plugin
 from roadfuse.core.measurements import INSTANT_S, Readings
-from roadfuse.core.numerics.sparse_rows import Rows, product
 from roadfuse.networks.arrays import Array
 
 if TYPE_CHECKING:
@@ -20,8 +19,6 @@ if TYPE_CHECKING:
 CRAWL_KMH = 3.0  # slower traffic counts as this fast wherever speed divides
 SPEED_OFFSET_KMH = 18.0  # in a queue, speed plus the wave speed is inversely proportional to density
 FLOW_OFFSET_VPH = 300.0
-
-Stencil = tuple[Array, Array, Rows]
 
 
 def jam_share(speed_kmh: Any, free_speed_kmh: Any) -> Any:
@@ -57,17 +54,25 @@ class Traffic(ABC):
     def at(self, field: Callable[[Array, Array], Array], readings: Readings) -> Array:
         """The mean of a field, such as `traffic.speed_kmh`, at each reading's place and over its time."""
         when = (self.end_s - readings.time_s, readings.duration_s)
-        ages, cells, weights = self._stencil(readings.link, readings.offset_m, *when)
-        return product(weights, field(ages, cells))
+        seen = stencil(self.cells, self.interval_s, self.window, readings.link, readings.offset_m, *when)
+        values = field(seen.ages, seen.cells)
+        return np.asarray(
+            np.add.reduceat(values * seen.weights[:, None], seen.starts[:-1]), np.result_type(values, 1.0)
+        )
 
-    def _stencil(self, *readings: Array) -> Stencil:
-        return stencil(self.cells, self.interval_s, self.window, *readings)
+
+class Stencil(NamedTuple):
+    """The ages and cells that some readings see, and their weights. `starts` says where each reading's begin."""
+
+    ages: Array
+    cells: Array
+    weights: Array
+    starts: Array
 
 
 def stencil(
     cells: Cells, interval_s: float, window: int, link: Array, offset_m: Array, ago_s: Array, duration_s: Array
 ) -> Stencil:
-    """The ages and cells that some readings see, and each reading's weights on them."""
     left, right, share = cells.around(link, offset_m)
     ended_ago_s = ago_s - np.maximum(duration_s, INSTANT_S) + INSTANT_S / 2
     newest = _ages(ended_ago_s, interval_s, window)
@@ -76,8 +81,7 @@ def stencil(
     owner = np.repeat(np.arange(len(link)), intervals)
     ages = newest[owner] + np.arange(len(owner)) - starts[owner]
     weights = (np.column_stack([1 - share, share]) / intervals[:, None])[owner].ravel()
-    rows = ((2 * starts).astype(np.int32), np.arange(len(weights), dtype=np.int32), weights)
-    return np.repeat(ages, 2), np.column_stack([left, right])[owner].ravel(), rows
+    return Stencil(np.repeat(ages, 2), np.column_stack([left, right])[owner].ravel(), weights, 2 * starts)
 
 
 def _ages(ago_s: Array, interval_s: float, window: int) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
@@ -56,9 +57,13 @@ class Rows:
     def sensors(self, column: str = "sensor_id") -> Array:
         return np.asarray(self.site.sensor_ids.get_indexer(self[column]))
 
+    @cached_property
+    def _sensor(self) -> Array:
+        return self.sensors()
+
     def readings(self, quantity: str, value: Array, sd: Any = np.nan, samples: Any = np.nan) -> Measurements:
         """One reading for each row, at its sensor and time. A NaN value is missing and gives none."""
-        sensor = self.sensors()
+        sensor = self._sensor
         readings = Readings.of(
             row=self.row,
             source=self.source,

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from roadfuse.core.numerics.elementary import log, polynomial
+from roadfuse.core.numerics.elementary import log, polynomial, reread
 from roadfuse.networks.arrays import Array, kernel
 
 single = np.float32
@@ -22,20 +22,23 @@ def normal(rng: np.random.Generator, *shape: int) -> Array:
     count = math.prod(shape)
     draws = np.empty(count + count % 2, single)
     _fill(rng.bit_generator.random_raw(1), draws)
-    return draws[:count].reshape(shape)
+    return (draws[:-1] if count % 2 else draws).reshape(shape)
 
 
 @kernel
 def _fill(seed: Array, draws: Array) -> None:
-    """Box and Muller's pairs, with an angle on half the circle and a radius of either sign."""
-    start, first, second = seed[0], draws[: len(draws) // 2], draws[len(draws) // 2 :]
-    for i in range(len(first)):
+    """Random bits, and then in their place Box and Muller's pairs: an angle on half the circle, a radius of any sign."""
+    start, words = seed[0], draws.view(np.uint64)
+    for i in range(len(words)):
         bits = start + STRIDE * np.uint64(i)
         bits = (bits ^ (bits >> np.uint64(30))) * FIRST_MIX
         bits = (bits ^ (bits >> np.uint64(27))) * SECOND_MIX
-        bits ^= bits >> np.uint64(31)
-        signed_share = single(np.int32(bits | np.uint64(1))) * single(2.0**-31)
-        angle = single(np.int32(bits >> np.uint64(32))) * single(math.pi * 2.0**-32)
-        radius = np.copysign(np.sqrt(abs(single(2) * log(abs(signed_share)))), signed_share)
+        words[i] = bits ^ (bits >> np.uint64(31))
+    first, second = draws[: len(words)], draws[len(words) :]
+    for i in range(len(words)):
+        signed_share = single(np.int32(reread(first[i], np.int32) | 1)) * single(2.0**-31)
+        first[i] = np.copysign(np.sqrt(abs(single(2) * log(abs(signed_share)))), signed_share)
+    for i in range(len(words)):
+        radius, angle = first[i], single(reread(second[i], np.int32)) * single(math.pi * 2.0**-32)
         first[i] = radius * angle * polynomial(SINE_SERIES, angle * angle)
         second[i] = radius * polynomial(COSINE_SERIES, angle * angle)

@@ -32,8 +32,8 @@ DOUBLE_EXP, DOUBLE_LOG = _format(np.float64, np.int64, 14, 11)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _reread(_context: Any, value: Any, kind: Any) -> Any:
-    """`_reread(value, kind)` gives the same bits as another kind of number, as wide."""
+def reread(_context: Any, value: Any, kind: Any) -> Any:
+    """`reread(value, kind)` gives the same bits as another kind of number, as wide."""
 
     def compiled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
@@ -71,8 +71,8 @@ def _exp(x: Any, whole: Any, known: tuple[Any, ...]) -> Any:
     real = type(x)
     fraction_bits, bias, limit, rounder, rounder_bits, series = known
     bounded = -limit if x < -limit else limit if x > limit else x
-    doublings = np.int32(_reread(bounded * real(1 / LN_2) + rounder, whole) - rounder_bits)
-    scale = _reread(whole((doublings + bias) << fraction_bits), real)
+    doublings = np.int32(reread(bounded * real(1 / LN_2) + rounder, whole) - rounder_bits)
+    scale = reread(whole((doublings + bias) << fraction_bits), real)
     return scale * polynomial(series, bounded - real(doublings) * real(LN_2))
 
 
@@ -80,9 +80,9 @@ def _exp(x: Any, whole: Any, known: tuple[Any, ...]) -> Any:
 def _log(x: Any, whole: Any, known: tuple[Any, ...]) -> Any:
     real = type(x)
     fraction_bits, root_half_bits, series = known
-    bits = _reread(abs(x), whole)
+    bits = reread(abs(x), whole)
     doublings = np.int32(whole(bits - root_half_bits) >> fraction_bits)
-    near_one = _reread(whole(bits - (doublings << fraction_bits)), real)
+    near_one = reread(whole(bits - (doublings << fraction_bits)), real)
     ratio = (near_one - real(1)) / (near_one + real(1))
     found = real(doublings) * real(LN_2) + (ratio + ratio) * polynomial(series, ratio * ratio)
     return found if (x >= real(0)) & (x < real(np.inf)) else real(np.nan)

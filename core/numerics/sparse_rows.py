@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.networks.arrays import Array, kernel
 
 Rows = tuple[Array, Array, Array]
@@ -20,32 +22,41 @@ def rows_of(matrix: Any, dtype: Any = float) -> Rows:
 
 
 def matrix_of(rows: Rows, width: int) -> sparse.csr_array:
-    starts, columns, values = rows
-    return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, width))
+    matrix = object.__new__(sparse.csr_array)
+    vars(matrix).update(vars(_blank(len(rows[0]) - 1, width)))
+    matrix.indptr, matrix.indices, matrix.data = rows
+    return matrix
+
+
+@lru_cache(maxsize=256)
+def _blank(height: int, width: int) -> sparse.csr_array:
+    """Made from its parts, so that it claims nothing about the order of its entries."""
+    return sparse.csr_array((np.empty(0), np.empty(0, np.int32), np.zeros(height + 1, np.int32)), (height, width))
 
 
 @kernel
-def add_row(total: Array, at: int, rows: Rows, row: int, full: Array) -> None:
-    """`total[at] += rows[row] @ full`, four entries at a time, since writing the sum costs more than forming it."""
+def multiply(rows: Rows, full: Array, out: Array) -> None:
+    """Fill `out` with as many of the first rows of `rows @ full`. Both lie in memory row by row."""
     starts, columns, values = rows
-    position, end = starts[row], starts[row + 1]
-    while position + 4 <= end:
-        a, b, c, d = values[position], values[position + 1], values[position + 2], values[position + 3]
-        p, q, r, s = columns[position], columns[position + 1], columns[position + 2], columns[position + 3]
-        for k in range(total.shape[1]):
-            total[at, k] += a * full[p, k] + b * full[q, k] + c * full[r, k] + d * full[s, k]
-        position += 4
-    while position < end:
-        a, p = values[position], columns[position]
-        for k in range(total.shape[1]):
-            total[at, k] += a * full[p, k]
-        position += 1
+    width, lanes = full.shape[1], STRIP_BYTES // full.itemsize
+    if width >= lanes:
+        for left in range(0, width, lanes):
+            first = min(left, width - lanes)  # the last strip overlaps the one before
+            for i in range(len(out)):
+                fill_strip(out, (i, first), columns, values, (starts[i], starts[i + 1]), full, first)
+        return
+    for i in range(len(out)):
+        for k in range(width):
+            out[i, k] = 0
+        for position in range(starts[i], starts[i + 1]):
+            value, row = values[position], columns[position]
+            for k in range(width):
+                out[i, k] += value * full[row, k]
 
 
 @kernel
 def product(rows: Rows, full: Array) -> Array:
     """`rows @ full`, in the precision of `full`."""
-    total = np.zeros((len(rows[0]) - 1, full.shape[1]), full.dtype)
-    for row in range(len(total)):
-        add_row(total, row, rows, row, full)
-    return total
+    out = np.empty((len(rows[0]) - 1, full.shape[1]), full.dtype)
+    multiply(rows, full, out)
+    return out

@@ -43,6 +43,8 @@ class AlarmBook(Stateful):
             batch = self._without(batch, alarms)
             self.rows += rule.results(scene.end_s, final=False)
         self.rows += [self._row(raised_s, scene.end_s, alarm) for raised_s, alarm in earlier.values()]
+        if BLANK not in batch.readings:
+            return batch
         return batch.but(readings={quantity: each for quantity, each in batch.readings.items() if quantity != BLANK})
 
     def _without(self, batch: Measurements, alarms: list[Alarm]) -> Measurements:

@@ -10,7 +10,6 @@ from roadfuse.core.contracts.state import Field
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.results import READINGS, STATE, TRAVERSALS, Result
 from roadfuse.core.site import Site
-from roadfuse.networks.arrays import Array
 from roadfuse.networks.cells import Cells
 
 TRAFFIC = ("speed_kmh", "speed_sd_kmh", "flow_vph", "density_vpkm")
@@ -18,33 +17,26 @@ TRAFFIC = ("speed_kmh", "speed_sd_kmh", "flow_vph", "density_vpkm")
 
 class ResultRows:
     def __init__(self, site: Site, cells: Cells) -> None:
-        self.link_ids, self.pieces = site.link_ids, cells.pieces
-        self._piece_ids = site.link_ids[cells.pieces.link]
+        pieces, self.link_ids, self._cell = cells.pieces, site.link_ids, cells.pieces.cell
+        self._places = {"link_id": site.link_ids[pieces.link], "start_m": pieces.start_m, "end_m": pieces.end_m}
         self._sources = np.array([source.name for source in site.deployment.sources], object)
         self._sensor_ids = np.append(site.sensor_ids.to_numpy(), "")  # the last is where NO_SENSOR points
 
     def state(self, field: Field, duration_s: float) -> Result:
-        pieces = self.pieces
-        when = {"time": field.time_s, "duration_s": duration_s}
-        place = {"link_id": self._piece_ids, "start_m": pieces.start_m, "end_m": pieces.end_m}
-        return Result(STATE, when | place | {name: getattr(field, name)[pieces.cell] for name in TRAFFIC})
+        traffic = {name: getattr(field, name)[self._cell] for name in TRAFFIC}
+        return Result(STATE, {"time": field.time_s, "duration_s": duration_s, **self._places, **traffic})
 
     def measurements(self, batch: Measurements) -> Iterator[Result]:
-        if batch.readings:
-            kinds = batch.readings.values()
-
-            def joined(column: str) -> Array:
-                return np.concatenate([getattr(each, column) for each in kinds])
-
+        for quantity, readings in batch.readings.items():
             yield READINGS.rows(
-                time=joined("time_s"),
-                duration_s=joined("duration_s"),
-                source=self._sources[joined("source")],
-                sensor_id=self._sensor_ids[joined("sensor")],
-                link_id=self.link_ids[joined("link")],
-                offset_m=joined("offset_m"),
-                quantity=np.array(list(batch.readings), object).repeat([len(each) for each in kinds]),
-                value=joined("value"),
+                time=readings.time_s,
+                duration_s=readings.duration_s,
+                source=self._sources[readings.source],
+                sensor_id=self._sensor_ids[readings.sensor],
+                link_id=self.link_ids[readings.link],
+                offset_m=readings.offset_m,
+                quantity=quantity,
+                value=readings.value,
             )
         if len(trips := batch.traversals):
             yield TRAVERSALS.rows(

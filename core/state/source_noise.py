@@ -13,6 +13,8 @@ TRAVEL_TIME = "travel-time"
 
 def with_source_noise(batch: Measurements, deployment: Deployment) -> Measurements:
     """The batch less each source's mean errors, and with its standard deviations."""
+    if not any(source.noise for source in deployment.sources):
+        return batch
     readings, trips = dict(batch.readings), batch.traversals
     for number, source in enumerate(deployment.sources):
         for quantity, noise in source.noise.items():

@@ -15,13 +15,15 @@ SPEEDS = ("speed", "spot-speed")
 
 def merged(batch: Measurements, end_s: float, interval_s: float) -> Measurements:
     """The batch with each sensor's readings of a quantity within one interval combined into one."""
-    readings = {name: _merged(each, name in SPEEDS, end_s, interval_s) for name, each in batch.readings.items()}
-    return batch.but(readings=readings)
+    readings = {
+        name: _merged(each, name in SPEEDS, end_s, interval_s)
+        for name, each in batch.readings.items()
+        if len(set(each.sensor.tolist())) < len(each.sensor)
+    }
+    return batch.but(readings=batch.readings | readings) if readings else batch
 
 
 def _merged(readings: Readings, harmonic: bool, end_s: float, interval_s: float) -> Readings:
-    if len(set(readings.sensor.tolist())) == len(readings):
-        return readings
     age = ((end_s - readings.known_s) // interval_s).astype(np.int64)
     owner = np.where(readings.sensor == NO_SENSOR, -1 - np.arange(len(readings)), readings.sensor)
     keys = (owner * (readings.source.max() + 1) + readings.source) * (age.max() + 1) + age

@@ -31,7 +31,8 @@ NO_WAY = "no way leads from its start to its end"
 def matched(batch: Measurements, matchers: list[Matcher], end_s: float) -> Measurements:
     """The batch with what the matchers make of its sightings and fixes, in their place."""
     found = [matcher.match(batch, end_s) for matcher in matchers]
-    return Measurements.join([Measurements(batch.readings, batch.traversals), *found])
+    own = Measurements(dict(sorted(batch.readings.items())), batch.traversals)
+    return Measurements.join([own, *found]) if found else own
 
 
 class StateTask(Task):

@@ -32,8 +32,11 @@ class ExtendedKalman(GaussianFilter):
         expected = expect(noting)[:, 0]
         used = np.unique(np.concatenate(read))
         nudged = expect(lambda ages, rows: self.output_mean[ages, rows][:, None] + NUDGE * (rows[:, None] == used))
-        slopes, rows = (nudged - expected[:, None]) / NUDGE, len(self.mean) + used
-        return Slopes(expected, mixed(slopes, rows, self.step.by_state), mixed(slopes, rows, self.step.by_noise))
+        self._by_outputs = ((nudged - expected[:, None]) / NUDGE, len(self.mean) + used)
+        return Slopes(expected, *(mixed(*self._by_outputs, slopes) for slopes in self.step[1:]))
+
+    def widened(self, seen: Slopes) -> Slopes:
+        return seen._replace(by_noise=mixed(*self._by_outputs, self.step.by_noise))
 
     def _differenced(self) -> Linearisation:
         size, inputs = len(self.mean), np.r_[self.mean, np.zeros(self.system.noise_size)]

@@ -55,6 +55,7 @@ class GaussianFilter(Filter):
         self.output_variance: Array = np.empty((0, 0))
         self.past_covariance: list[Array] = []  # by age: of the outputs with the state
         self._spare: Array = np.empty((0, 0))  # for the next covariance: new memory of that size is slow to come by
+        self._seen: tuple[object, Slopes, Array] | None = None
         self._updated = True
 
     @abstractmethod
@@ -64,6 +65,10 @@ class GaussianFilter(Filter):
     @abstractmethod
     def linearise_measurements(self, expect: Callable[[Trail], Array]) -> Slopes:
         """The measurements, for the present belief."""
+
+    def widened(self, seen: Slopes) -> Slopes | None:
+        """The latest measurements' slopes once the step has more noise, if that is cheaper than finding them anew."""
+        return None
 
     def start(self, mean: Array, spread: sparse.csr_array) -> None:
         covariance = add_gram(np.zeros((len(mean),) * 2), taken(spread.tocoo().tocsr()))
@@ -87,8 +92,7 @@ class GaussianFilter(Filter):
             setattr(
                 self, name, np.vstack([newest, older[:-1]]) if len(older) else np.tile(newest, (self.system.window, 1))
             )
-        self._seen: tuple[object, Slopes, Array] | None = None
-        self._updated = False
+        self._seen, self._updated = None, False
 
     def foresee(self, evidence: Evidence) -> Moments:
         seen, with_earlier = self._measurements(evidence)
@@ -97,7 +101,11 @@ class GaussianFilter(Filter):
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
         size, added = len(self.mean), taken(spread)
-        self.step, self._seen = self.step._replace(by_noise=beside(self.step.by_noise, added)), None
+        self.step = self.step._replace(by_noise=beside(self.step.by_noise, added))
+        if self._seen and not shift[size:].any() and (wider := self.widened(self._seen[1])):
+            self._seen = (self._seen[0], wider, self._seen[2])
+        else:
+            self._seen = None
         variance = squares(added)
         self.mean += shift[:size]
         self._variance += variance[:size]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Moments, System
 from roadfuse.core.numerics.draws import normal
-from roadfuse.core.numerics.sparse_rows import Rows, add_row, rows_of
+from roadfuse.core.numerics.sparse_rows import Rows, rows_of
 from roadfuse.networks.arrays import Array, kernel
 
 PRECISION = np.float32  # sampling error dwarfs rounding, and twice as many members fit a vector register
@@ -30,7 +30,6 @@ class SampleFilter(Filter):
         self.members: Array = np.empty((0, self.count), PRECISION)
         self.ring: Array = np.empty((0, 0, self.count), PRECISION)
         self.newest = 0
-        self._slots = np.subtract.outer(*[np.arange(system.window)] * 2) % system.window  # by the newest, and age
         self._foreseen: tuple[object, Array] | None = None  # `expect` and what it gave, until the members change
 
     def start(self, mean: Array, spread: sparse.csr_array) -> None:
@@ -48,9 +47,7 @@ class SampleFilter(Filter):
         return moments(self._foreseen[1])
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
-        given = (shift, rows_of(spread, PRECISION), self.draw(spread.shape[1]))
-        _shake(self.members, 0, *given)
-        _shake(self.ring[self.newest], len(self.members), *given)
+        _shake(self.members, self.ring[self.newest], shift, rows_of(spread), self.draw(spread.shape[1]))
         self._foreseen = None
 
     def state(self) -> Moments:
@@ -59,8 +56,8 @@ class SampleFilter(Filter):
     def outputs(self, age: int) -> Moments:
         return moments(self.ring[self.slot(age)])
 
-    def slot(self, age: int) -> int:
-        return (self.newest - age) % self.system.window
+    def slot(self, ages: Any) -> Any:
+        return (self.newest - ages) % self.system.window
 
     def expected(self, evidence: Evidence) -> Array:
         """What each member expects of the measurements. The caller may change it."""
@@ -76,7 +73,9 @@ class SampleFilter(Filter):
         return draws
 
     def _trail(self, ages: Array, rows: Array) -> Array:
-        return self.ring[self._slots[self.newest][ages], rows]
+        if len(ages) == len(rows) and not np.count_nonzero(ages):  # the usual case, and far quicker
+            return np.asarray(self.ring[self.newest].take(rows, axis=0))
+        return np.asarray(self.ring[self.slot(ages), rows])
 
 
 def moments(sample: Array) -> Moments:
@@ -97,13 +96,17 @@ def _centre(draws: Array) -> None:
 
 
 @kernel
-def _shake(sample: Array, first: int, shift: Array, spread: Rows, draws: Array) -> None:
-    """By the rows of a perturbation from `first` on."""
-    for i in range(len(sample)):
-        add_row(sample, i, spread, first + i, draws)
-        if shift[first + i]:
-            for k in range(sample.shape[1]):
-                sample[i, k] += shift[first + i]
+def _shake(members: Array, outputs: Array, shift: Array, spread: Rows, draws: Array) -> None:
+    starts, columns, values = spread
+    for i in range(len(shift)):
+        if shift[i] or starts[i + 1] > starts[i]:
+            row = members[i] if i < len(members) else outputs[i - len(members)]
+            for k in range(len(row)):
+                row[k] += PRECISION(shift[i])
+            for position in range(starts[i], starts[i + 1]):
+                value, column = PRECISION(values[position]), columns[position]
+                for k in range(len(row)):
+                    row[k] += value * draws[column, k]
 
 
 @kernel

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.filter import Evidence
+from roadfuse.core.numerics.elementary import exp
 from roadfuse.networks.arrays import Array, kernel
 from roadfuse.plugins.filters.members import SampleFilter
 
@@ -36,9 +37,10 @@ class Particle(SampleFilter):
         carried = [self.members, *(self.ring[slot] for slot in map(self.slot, range(evidence.depth)))]
         power_left = 1.0
         for rounds_left in reversed(range(self.settings.rounds)):
-            log_weights = log_likelihoods(evidence.values, evidence.variances, self.expected(evidence), power_left)
+            log_weights = log_likelihoods(evidence.values, evidence.variances, self.expected(evidence))
+            log_weights *= power_left
             power = tempering(log_weights, self.settings.least_effective * self.count)
-            survivors = residual_resample(weights_of(log_weights, power), self.rng.random(self.count))
+            survivors = residual_resample(weights_of(log_weights, power), self.rng)
             for values in carried:
                 _keep(values, survivors)
             power_left *= 1 - power
@@ -64,38 +66,43 @@ def tempering(log_weights: Array, least_effective: float) -> float:
 
 
 @kernel
-def log_likelihoods(values: Array, variances: Array, expected: Array, power: float) -> Array:
+def log_likelihoods(values: Array, variances: Array, expected: Array) -> Array:
     logs = np.zeros(expected.shape[1])
     for j in range(len(values)):
         for k in range(len(logs)):
-            logs[k] -= 0.5 * power / variances[j] * (values[j] - expected[j, k]) ** 2
+            logs[k] -= 0.5 / variances[j] * (values[j] - expected[j, k]) ** 2
     return logs
 
 
 @kernel
 def weights_of(log_weights: Array, power: float) -> Array:
-    weights = np.exp(power * (log_weights - log_weights.max()))
+    weights, highest = np.empty_like(log_weights), log_weights.max()
+    for k in range(len(weights)):
+        weights[k] = exp(power * (log_weights[k] - highest))
     weights /= weights.sum()
-    return weights  # type: ignore[no-any-return]
+    return weights
 
 
 def effective_count(weights: Array) -> float:
     return float(1 / weights.dot(weights))
 
 
+def residual_resample(weights: Array, rng: np.random.Generator, count: int | None = None) -> Array:
+    """The indices that survive: each as often as its weight surely earns, and the rest by lot."""
+    copies, chances = np.empty(len(weights), np.int64), np.empty(len(weights))
+    if missing := _share_out(weights, count or len(weights), copies, chances):
+        copies += rng.multinomial(missing, chances)
+    return np.arange(len(weights), dtype=np.uint32).repeat(copies)
+
+
 @kernel
-def residual_resample(weights: Array, lots: Array) -> Array:
-    """An index for each of the `lots`, from 0 to 1: each as often as its weight surely earns, and the rest by lot."""
-    survivors, remainders = np.empty(len(lots), np.uint32), np.empty(len(weights))
-    taken, total = 0, 0.0
+def _share_out(weights: Array, count: int, copies: Array, chances: Array) -> int:
+    """Fill in each one's sure copies, and its chance of each of those that are missing."""
     for k in range(len(weights)):
-        copies = int(len(lots) * weights[k] + 1e-9) if weights[k] > 0 else 0
-        survivors[taken : taken + copies] = k
-        taken += copies
-        remainders[k] = total = total + max(len(lots) * weights[k] - copies, 0.0)
-    for k in range(taken, len(lots)):
-        survivors[k] = np.searchsorted(remainders[:-1], lots[k] * total, side="right")
-    return survivors
+        copies[k] = count * weights[k] + 1e-9
+        chances[k] = max(count * weights[k] - copies[k], 0.0)
+    chances /= chances.sum()
+    return int(count - copies.sum())
 
 
 @kernel

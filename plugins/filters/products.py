@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from roadfuse.core.numerics.sparse_rows import Rows, add_row, product, rows_of
+from roadfuse.core.numerics.sparse_rows import Rows, multiply, product, rows_of
+from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.networks.arrays import Array, kernel
 
-TILE = 32
+TILE = STRIP_BYTES // 8  # values in a strip
 
 
 class Sparse(NamedTuple):
@@ -36,8 +37,8 @@ def parted(matrix: Matrix, row: int) -> tuple[Matrix, Matrix]:
     """The rows before one, and the rest."""
     if not isinstance(matrix, Sparse):
         return matrix[:row], matrix[row:]
-    (starts, *entries), width = matrix
-    return Sparse((starts[: row + 1], *entries), width), Sparse((starts[row:], *entries), width)
+    (starts, columns, values), width = matrix
+    return Sparse((starts[: row + 1], columns, values), width), Sparse((starts[row:], columns, values), width)
 
 
 def beside(left: Matrix, right: Matrix) -> Matrix:
@@ -62,10 +63,10 @@ def mixed(weights: Array, rows: Array, matrix: Matrix) -> Matrix:
 
 def sandwich(matrix: Matrix, symmetric: Array, out: Array) -> None:
     """Fill `out` with `matrix @ symmetric @ matrix.T`, of which only the lower triangle need be right."""
-    if isinstance(matrix, Sparse):
+    if isinstance(matrix, Sparse) and len(out) >= TILE:
         _sparse_sandwich(matrix.rows, symmetric, out)
     else:
-        np.matmul(matrix, (matrix @ symmetric).T, out=out)
+        np.matmul(dense(matrix), times(matrix, symmetric).T, out=out)
 
 
 def add_gram(full: Array, matrix: Matrix) -> Array:
@@ -139,21 +140,16 @@ def _mixed(weights: Array, chosen: Array, rows: Rows, width: int) -> Rows:
 @kernel
 def _sparse_sandwich(rows: Rows, full: Array, out: Array) -> None:
     """A band of the first product at a time, which stays in the cache until the second has used it."""
-    size = len(out)
-    band, turned, piece = np.empty((TILE, len(full))), np.empty((len(full), TILE)), np.empty((1, TILE))
-    for top in range(0, size, TILE):
-        width = min(TILE, size - top)
-        band[:] = 0
-        for i in range(width):
-            add_row(band, i, rows, top + i, full)
+    starts, columns, values = rows
+    band, turned = np.empty((TILE, len(full))), np.empty((len(full), TILE))
+    for next_top in range(0, len(out), TILE):
+        top = min(next_top, len(out) - TILE)
+        multiply((starts[top:], columns, values), full, band)
         for column in range(len(full)):
             for i in range(TILE):
                 turned[column, i] = band[i, column]
-        for i in range(top, size):
-            piece[:] = 0
-            add_row(piece, 0, rows, i, turned)
-            for k in range(width):
-                out[i, top + k] = piece[0, k]
+        for i in range(top, len(out)):
+            fill_strip(out, (i, top), columns, values, (starts[i], starts[i + 1]), turned, 0)
 
 
 @kernel

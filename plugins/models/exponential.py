@@ -29,4 +29,8 @@ def desired_speeds(density: Array, given: Conditions, exponents: Array, speeds: 
     free, critical = given.free_speed_kmh.ravel(), given.critical_density_vpkm.ravel()
     r, a, desired = density.ravel(), exponents.ravel(), speeds.reshape(-1)
     for i in range(len(desired)):
-        desired[i] = free[i] * exp(-exp(a[i] * log(r[i] / critical[i])) / a[i])
+        desired[i] = a[i] * log(r[i] / critical[i])
+    for i in range(len(desired)):  # in one loop, each function would wait for the one before
+        desired[i] = -exp(desired[i]) / a[i]
+    for i in range(len(desired)):
+        desired[i] = free[i] * exp(desired[i])

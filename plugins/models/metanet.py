@@ -10,10 +10,10 @@ from scipy import sparse
 
 from roadfuse.core import settings
 from roadfuse.core.contracts.model import Conditions, Motion, TrafficModel
+from roadfuse.core.numerics.sparse_rows import matrix_of
 from roadfuse.networks.arrays import Array
 from roadfuse.networks.cells import Cells
 from roadfuse.plugins.models import metanet_kernels as kernels
-from roadfuse.plugins.models.exponential import exponent
 
 STABLE_SHARE = 0.6  # of the time in which the fastest vehicle crosses a cell; anticipation makes waves outrun it
 
@@ -47,6 +47,7 @@ class Metanet(TrafficModel):
         lost[ways.source[straight_on]] = np.maximum(cells.lanes[ways.source] - cells.lanes[ways.target], 0)[straight_on]
         joins = (cells.is_ramp[ways.source] & ~cells.is_ramp[ways.target]).astype(float)
         self._road = kernels.Road(cells.length_m / 1000, cells.lanes, lost, joins)
+        self._pattern: tuple[Array, Array, Array] | None = None  # the Jacobian's, and where each entry adds to it
 
     @property
     def longest_step_s(self) -> float:
@@ -55,12 +56,21 @@ class Metanet(TrafficModel):
     def advance(
         self, states: Array, conditions: Conditions, step_s: float, steps: int, rng: np.random.Generator | None = None
     ) -> Motion:
-        return Motion(*kernels.advance(states.copy(), steps, *self._arguments(conditions, step_s)))
+        motion = Motion(
+            states.copy(), np.zeros(states.shape[1:], states.dtype), np.zeros(states.shape[1:], states.dtype)
+        )
+        kernels.advance(*motion, steps, *self._arguments(conditions, step_s))
+        return motion
 
-    def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.coo_array:
+    def jacobian(self, state: Array, conditions: Conditions, step_s: float) -> sparse.csr_array:
         rows, columns, values = kernels.jacobian(state, *self._arguments(conditions, step_s))
-        shape = (4 * len(self.cells), state.size + sum(len(each) for each in conditions))
-        return sparse.coo_array((values, (rows, columns)), shape=shape)
+        width = state.size + sum(map(len, conditions))
+        if self._pattern is None:  # the entries always come in the same order
+            places, slots = np.unique(rows * np.int64(width) + columns, return_inverse=True)
+            starts = np.searchsorted(places, width * np.arange(4 * len(self.cells) + 1))
+            self._pattern = starts.astype(np.int32), (places % width).astype(np.int32), slots
+        starts, columns, slots = self._pattern
+        return matrix_of((starts.copy(), columns.copy(), np.bincount(slots, values)), width)
 
     def _arguments(self, conditions: Conditions, step_s: float) -> tuple[Any, ...]:
         own = self.settings
@@ -73,4 +83,4 @@ class Metanet(TrafficModel):
             own.lane_drop,
             own.jam_density_vpkmpl,
         )
-        return conditions, exponent(conditions), self._road, self.cells.connections, terms
+        return conditions, self._road, self.cells.connections, terms

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from roadfuse.core.contracts.model import Conditions
+from roadfuse.core.numerics.elementary import exp, log
 from roadfuse.networks.arrays import Array, kernel
 from roadfuse.networks.cells import Connections
-from roadfuse.plugins.models.exponential import desired_speeds
+from roadfuse.plugins.models.exponential import desired_speeds, exponent
 
 TINY = 1e-9  # guards 0/0 on an empty road
 SLOWEST_KMH = 1.0
@@ -53,8 +54,9 @@ def _look_around(states: Array, given: Conditions, road: Road, ways: Connections
     inflow, ramp_flow, behind, ahead = around
     batch, total = density.shape[1], np.empty_like(density[0])
     for i in range(len(density)):
-        inflow[i], ramp_flow[i], ahead[i], total[:] = 0, 0, 0, TINY
-        behind[i] = TINY * speed[i]
+        for k in range(batch):
+            inflow[i, k] = ramp_flow[i, k] = ahead[i, k] = 0
+            total[k], behind[i, k] = TINY, TINY * speed[i, k]
         for position in range(ways.in_start[i], ways.in_start[i + 1]):
             way = ways.inward[position]
             source = ways.source[way]
@@ -87,11 +89,17 @@ def _new_around(like: Array) -> Around:
 
 @kernel
 def advance(
-    states: Array, steps: int, given: Conditions, a: Array, road: Road, ways: Connections, terms: Terms
-) -> tuple[Array, Array, Array]:
-    density, speed = states[0], states[1]
-    mean_flow, mean_density, desired = np.zeros_like(density), np.zeros_like(density), np.empty_like(density)
-    around = _new_around(density)
+    states: Array,
+    mean_flow: Array,
+    mean_density: Array,
+    steps: int,
+    given: Conditions,
+    road: Road,
+    ways: Connections,
+    terms: Terms,
+) -> None:
+    density, speed, a = states[0], states[1], exponent(given)
+    around, desired = _new_around(density), np.empty_like(density)
     for _ in range(steps):
         _look_around(states, given, road, ways, terms, around)
         desired_speeds(density, given, a, desired)
@@ -110,16 +118,15 @@ def advance(
                 density[i, k] = max(r + pace * (entering - r * v), 0)
                 mean_flow[i, k] += (entering + r * v) / (2 * steps)
                 mean_density[i, k] += (r + density[i, k]) / (2 * steps)
-    return states, mean_flow, mean_density
 
 
 @kernel
 def jacobian(
-    states: Array, given: Conditions, exponents: Array, road: Road, ways: Connections, terms: Terms
+    states: Array, given: Conditions, road: Road, ways: Connections, terms: Terms
 ) -> tuple[Array, Array, Array]:
     """Rows, columns and values of the entries, which add up where they repeat. The floors on the state are ignored."""
     density, speed, count = states[0, :, 0], states[1, :, 0], states.shape[1]
-    around = _new_around(states[0])
+    around, exponents = _new_around(states[0]), exponent(given)
     _look_around(states, given, road, ways, terms, around)
     free_at, critical_at, capacity_at, gain_at, inflow_at = 2 * count, 3 * count, 4 * count, 5 * count, 6 * count
     split_at = inflow_at + len(ways.entries)
@@ -155,9 +162,10 @@ def jacobian(
         put_flows(i, gain_at + i, inflow, 0.0)
 
         free, critical, a = given.free_speed_kmh[i, 0], given.critical_density_vpkm[i, 0], exponents[i, 0]
-        crowding, crowd = ((r + TINY) / critical) ** a, r / lanes + terms.kappa
-        pull = terms.relaxation * free * np.exp(-crowding / a)
-        by_log_ratio = -pull * crowding * (1 - np.log(crowding))  # through a = 1 / log(free * critical / capacity)
+        log_crowding = a * log((r + TINY) / critical)
+        crowding, crowd = exp(log_crowding), r / lanes + terms.kappa
+        pull = terms.relaxation * free * exp(-crowding / a)
+        by_log_ratio = -pull * crowding * (1 - log_crowding)  # through a = 1 / log(free * critical / capacity)
         foresight, merging = terms.anticipation * terms.relaxation / road.length_km[i], terms.merging * pace / lanes
         squeeze = terms.lane_drop * pace * road.lanes_lost[i] / lanes / critical
         by_density = (foresight * (ahead + terms.kappa) + merging * ramp_flow * v) / crowd**2 / lanes

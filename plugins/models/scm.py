@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -11,7 +12,7 @@ from pydantic import Field
 from roadfuse.core import settings
 from roadfuse.core.contracts.model import Conditions, Motion, TrafficModel
 from roadfuse.core.numerics.draws import normal
-from roadfuse.networks.arrays import Array, kernel, remembering
+from roadfuse.networks.arrays import Array, kernel
 from roadfuse.networks.cells import Cells, Connections
 from roadfuse.plugins.models.exponential import desired_speeds, exponent
 from roadfuse.plugins.models.nodes import receive, send
@@ -67,7 +68,7 @@ class Compositional(TrafficModel):
         graph.add_nodes_from(range(len(cells)))
         graph.add_edges_from(zip(cells.connections.source.tolist(), cells.connections.target.tolist(), strict=True))
         self._downstream_first = np.array(list(nx.dfs_postorder_nodes(graph)))
-        self._fixed = remembering(self._for_step)
+        self._fixed = lru_cache(maxsize=4)(self._for_step)
 
     def advance(
         self, states: Array, conditions: Conditions, step_s: float, steps: int, rng: np.random.Generator | None = None
@@ -76,11 +77,12 @@ class Compositional(TrafficModel):
         motion = Motion(
             states.copy(), np.zeros(states.shape[1:], states.dtype), np.zeros(states.shape[1:], states.dtype)
         )
-        _advance(*motion, conditions, self.cells.connections, *self._fixed(step_s, states.dtype), noise, steps)
+        fixed = self._fixed(step_s, states.dtype, states.shape[2])
+        _advance(*motion, conditions, self.cells.connections, *fixed, noise, steps)
         return motion
 
-    def _for_step(self, step_s: float, dtype: np.dtype[Any]) -> tuple[Array, Array, Array, Rules]:
-        """Hours per km and lanes by cell, the order of the cells, and the rules, all in the precision of the states."""
+    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Array, Array, Array, Array]:
+        """Hours per km and lanes by cell and member, the order of the cells, and the rules."""
         own, share = self.settings, step_s / REFERENCE_STEP_S
         rules = (
             own.slowest_kmh,
@@ -93,8 +95,9 @@ class Compositional(TrafficModel):
             own.sending_noise / share**0.5,
             own.speed_noise_kmh * share**0.5,
         )
-        pace, lanes = (step_s / 3.6 / self.cells.length_m).astype(dtype), self.cells.lanes.astype(dtype)
-        return pace, lanes, self._downstream_first, Rules(*np.array(rules, dtype))
+        by_cell = np.array([step_s / 3.6 / self.cells.length_m, self.cells.lanes], dtype)
+        pace, lanes = np.repeat(by_cell, batch, axis=1)
+        return pace, lanes, self._downstream_first, np.array(rules, dtype)
 
 
 @kernel
@@ -107,65 +110,44 @@ def _advance(
     pace: Array,
     lanes: Array,
     order: Array,
-    rules: Rules,
+    values: Array,
     noise: Array,
     steps: int,
 ) -> None:
-    density, speed, a = states[0], states[1], exponent(given)
-    inflow, outflow = np.empty_like(density), np.empty_like(density)
-    mixed, seen, ahead = np.empty_like(density), np.empty_like(density), np.empty_like(density)
+    """Cells and members are one long row wherever they can be, since short loops cost more to start than to run."""
+    rules = Rules(values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7], values[8])
+    real, density, speed, a = states.dtype.type, states[0], states[1], exponent(given)
+    work = np.empty((7, *density.shape), states.dtype)
+    sending, room, inflow, outflow, mixed, seen, ahead = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    r, v, gain, free_kmh = density.reshape(-1), speed.reshape(-1), given.gain.ravel(), given.free_speed_kmh.ravel()
+    offered, spare, arriving, leaving = sending.reshape(-1), room.reshape(-1), inflow.reshape(-1), outflow.reshape(-1)
+    carried, looking, next_looking = mixed.reshape(-1), seen.reshape(-1), ahead.reshape(-1)
+    flow_sum, density_sum, share = mean_flow.reshape(-1), mean_density.reshape(-1), real(0.5 / steps)
     for step in range(steps):
-        sending_noise, speed_noise = noise[step % len(noise), 0], noise[step % len(noise), 1]
-        _exchange(density, speed, given, pace, lanes, order, ways, rules, sending_noise, inflow, outflow)
-        _momentum(speed, inflow, outflow, given.split, ways, mixed)
-        _mix(density, speed, given, pace, rules, inflow, outflow, mixed, mean_flow, mean_density, 0.5 / steps)
+        sending_noise, speed_noise = noise[step % len(noise), 0].ravel(), noise[step % len(noise), 1].ravel()
+        for i in range(len(r)):
+            wish_kmh = max(v[i] * (real(1) + rules.sending_noise * sending_noise[i]), rules.slowest_kmh)
+            offered[i] = leaving[i] = r[i] * min(wish_kmh, real(1) / pace[i])
+            spare[i] = max(_spare_vpkm(r[i], v[i], lanes[i], rules) / pace[i], real(0))
+        _hold_up(density, speed, sending, room, outflow, given.split, ways, pace, lanes, order, rules)
+        _arrive(speed, room, outflow, given, ways, inflow, mixed)
+        for i in range(len(r)):
+            growth, before = real(1) + gain[i], r[i]
+            staying = max(before - pace[i] * leaving[i], real(0))
+            r[i] = after = staying + pace[i] * growth * arriving[i]
+            momentum = pace[i] * growth * carried[i] + v[i] * staying + real(TRACE_VPKM) * free_kmh[i]
+            carried[i] = max(momentum / (after + real(TRACE_VPKM)), rules.slowest_kmh)
+            flow_sum[i] += share * (growth * arriving[i] + leaving[i])
+            density_sum[i] += share * (before + after)
         _ahead(density, given, lanes, ways, seen)
-        own, looking = density.reshape(-1), seen.reshape(-1)
-        for i in range(len(own)):
-            looking[i] += rules.own_weight * (own[i] - looking[i])
+        for i in range(len(r)):
+            looking[i] += rules.own_weight * (r[i] - looking[i])
         desired_speeds(seen, given, a, speed)
         _ahead(seen, given, lanes, ways, ahead)
-        _adapt(speed, given.free_speed_kmh, lanes, rules, mixed, seen, ahead, speed_noise)
-
-
-@kernel
-def _exchange(
-    density: Array,
-    speed: Array,
-    given: Conditions,
-    pace: Array,
-    lanes: Array,
-    order: Array,
-    ways: Connections,
-    rules: Rules,
-    noise: Array,
-    inflow: Array,
-    outflow: Array,
-) -> None:
-    """Fill the flows, from downstream up, since a cell has room for what leaves it. A cell held up slows down."""
-    zero, one, batch = density.dtype.type(0), density.dtype.type(1), density.shape[1]
-    sending, room = np.empty_like(density), np.empty_like(density)
-    for i in range(len(density)):
-        fastest_kmh, width = one / pace[i], lanes[i]
-        for k in range(batch):
-            r, v = density[i, k], speed[i, k]
-            offered = min(max(v * (one + rules.sending_noise * noise[i, k]), rules.slowest_kmh), fastest_kmh)
-            sending[i, k] = outflow[i, k] = r * offered
-            # This stands only where a ring has no downstream end.
-            room[i, k] = max(_spare_vpkm(r, v, width, rules) * fastest_kmh, zero)
-    for i in order:
-        if ways.out_start[i + 1] > ways.out_start[i]:
-            send(ways, i, sending, room, given.split, outflow)
-        fastest_kmh, width = one / pace[i], lanes[i]
-        for k in range(batch):
-            r, leaving, free_to_go = density[i, k], outflow[i, k], speed[i, k]
-            speed[i, k] = v = leaving / r if leaving < sending[i, k] else free_to_go
-            room[i, k] = max(_spare_vpkm(r, v, width, rules) * fastest_kmh + leaving, zero)
-    for number, i in enumerate(ways.entries):
-        for k in range(batch):
-            inflow[i, k] = min(given.inflow_vph[number, k], room[i, k])
-    for i in range(len(density)):
-        receive(ways, i, outflow, given.split, inflow)
+        for i in range(len(r)):
+            uneven = abs(next_looking[i] - looking[i]) >= rules.uneven_vpkmpl * lanes[i]
+            adapted = v[i] + (rules.inertia_uneven if uneven else rules.inertia_even) * (carried[i] - v[i])
+            v[i] = min(max(adapted + rules.speed_noise_kmh * speed_noise[i], real(0)), free_kmh[i])
 
 
 @kernel
@@ -174,69 +156,75 @@ def _spare_vpkm(density: float, speed: float, lanes: float, rules: Rules) -> flo
 
 
 @kernel
-def _momentum(speed: Array, inflow: Array, outflow: Array, split: Array, ways: Connections, arriving: Array) -> None:
-    """Each cell's inflow times its speed. At an entry, vehicles arrive at their cell's speed."""
-    arriving[:] = 0
-    for i in ways.entries:
-        for k in range(speed.shape[1]):
-            arriving[i, k] = speed[i, k] * inflow[i, k]
-    for way in range(len(ways.source)):
-        source, target = ways.source[way], ways.target[way]
-        for k in range(speed.shape[1]):
-            arriving[target, k] += speed[source, k] * split[way, k] * outflow[source, k]
-
-
-@kernel
-def _mix(
+def _hold_up(
     density: Array,
     speed: Array,
-    given: Conditions,
-    pace: Array,
-    rules: Rules,
-    inflow: Array,
+    sending: Array,
+    room: Array,
     outflow: Array,
-    mixed: Array,
-    mean_flow: Array,
-    mean_density: Array,
-    share: float,
+    split: Array,
+    ways: Connections,
+    pace: Array,
+    lanes: Array,
+    order: Array,
+    rules: Rules,
 ) -> None:
-    """Move the vehicles, and turn the momentum in `mixed` into the mean speed of those that come and that stay."""
-    real, gain, free_kmh = density.dtype.type, given.gain, given.free_speed_kmh
-    for i in range(len(density)):
-        hours_per_km = pace[i]
-        for k in range(density.shape[1]):
-            growth, before = real(1) + gain[i, k], density[i, k]
-            entering, leaving = growth * inflow[i, k], outflow[i, k]
-            staying = max(before - hours_per_km * leaving, real(0))
-            after = staying + hours_per_km * entering
-            carried = hours_per_km * growth * mixed[i, k] + speed[i, k] * staying + real(TRACE_VPKM) * free_kmh[i, k]
-            density[i, k], mixed[i, k] = after, max(carried / (after + real(TRACE_VPKM)), rules.slowest_kmh)
-            mean_flow[i, k] += real(share) * (entering + leaving)
-            mean_density[i, k] += real(share) * (before + after)
+    """Limit the outflows, from downstream up, since a cell has room for what leaves it. A cell held up slows down.
+
+    `room` comes without what leaves, which stands only where a ring has no downstream end.
+    """
+    zero, batch = density.dtype.type(0), density.shape[1]
+    for i in order:
+        way = ways.out_start[i]
+        if ways.out_start[i + 1] == way + 1 and ways.priority[way] == 1:  # as `send`, but with no call for each cell
+            target = ways.target[way]
+            for k in range(batch):
+                outflow[i, k] = min(sending[i, k], room[target, k])
+        elif ways.out_start[i + 1] > way:
+            send(ways, i, sending, room, split, outflow)
+        per_hour, width = density.dtype.type(1) / pace[i * batch], lanes[i * batch]
+        for k in range(batch):
+            r, leaving, unhindered = density[i, k], outflow[i, k], speed[i, k]
+            speed[i, k] = v = leaving / r if leaving < sending[i, k] else unhindered
+            room[i, k] = max(_spare_vpkm(r, v, width, rules) * per_hour + leaving, zero)
 
 
 @kernel
-def _adapt(
-    speed: Array, free_kmh: Array, lanes: Array, rules: Rules, mixed: Array, seen: Array, ahead: Array, noise: Array
+def _arrive(
+    speed: Array, room: Array, outflow: Array, given: Conditions, ways: Connections, inflow: Array, momentum: Array
 ) -> None:
-    """`speed` comes as the desired speed."""
-    for i in range(len(speed)):
-        uneven_vpkm = rules.uneven_vpkmpl * lanes[i]
-        for k in range(speed.shape[1]):
-            inertia = rules.inertia_uneven if abs(ahead[i, k] - seen[i, k]) >= uneven_vpkm else rules.inertia_even
-            adapted = speed[i, k] + inertia * (mixed[i, k] - speed[i, k]) + rules.speed_noise_kmh * noise[i, k]
-            speed[i, k] = min(max(adapted, speed.dtype.type(0)), free_kmh[i, k])
+    """Fill in each cell's inflow, and that times its speed. At an entry, vehicles arrive at their cell's speed."""
+    batch = speed.shape[1]
+    leaving, v, arriving, carried = outflow.reshape(-1), speed.reshape(-1), inflow[1:].ravel(), momentum[1:].ravel()
+    for i in range(len(arriving)):  # as if each cell fed only the next; junctions and entries are then put right
+        arriving[i], carried[i] = leaving[i], leaving[i] * v[i]
+    for i in ways.junctions:
+        receive(ways, i, outflow, given.split, inflow)
+        momentum[i] = 0
+        for way in ways.inward[ways.in_start[i] : ways.in_start[i + 1]]:
+            source = ways.source[way]
+            for k in range(batch):
+                momentum[i, k] += speed[source, k] * given.split[way, k] * outflow[source, k]
+    for number, i in enumerate(ways.entries):
+        for k in range(batch):
+            inflow[i, k] = admitted = min(given.inflow_vph[number, k], room[i, k])
+            momentum[i, k] = admitted * speed[i, k]
 
 
 @kernel
 def _ahead(density: Array, given: Conditions, lanes: Array, ways: Connections, ahead: Array) -> None:
     """Fill in the density that each cell's drivers are heading into, scaled to their own lanes."""
-    ahead[:] = 0
-    for way in range(len(ways.source)):
-        source, target = ways.source[way], ways.target[way]
-        scale = lanes[source] / lanes[target]
-        for k in range(density.shape[1]):
-            ahead[source, k] += given.split[way, k] * density[target, k] * scale
+    batch = density.shape[1]
+    next_density, next_lanes, seen = density[1:].ravel(), lanes[batch:], ahead.reshape(-1)
+    for i in range(len(next_density)):
+        seen[i] = next_density[i] * lanes[i] / next_lanes[i]
+    for i in ways.junctions:
+        ahead[i] = 0
+        for way in range(ways.out_start[i], ways.out_start[i + 1]):
+            target = ways.target[way]
+            scale = lanes[i * batch] / lanes[target * batch]
+            for k in range(batch):
+                ahead[i, k] += given.split[way, k] * density[target, k] * scale
     for number, i in enumerate(ways.exits):
-        for k in range(density.shape[1]):
+        for k in range(batch):
             ahead[i, k] = given.beyond[number, k] * density[i, k]

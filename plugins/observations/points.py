@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 from pydantic import Field
@@ -25,13 +25,6 @@ USUAL_VEHICLES = 20.0  # behind a speed that comes without a count
 _jam_share = kernel(jam_share)
 
 
-def _observation(
-    readings: Readings, cell: Array, relative_variance: Array, offset: float, expect: Callable[[Traffic], Array]
-) -> Observation:
-    sd = _errors(readings.value, readings.sd, readings.doubt, relative_variance, offset)
-    return Observation(readings.value, sd, expect, cell, offset)
-
-
 class Speed(ObservationModel):
     """The speed at a detector, or a probe's own."""
 
@@ -48,9 +41,16 @@ class Speed(ObservationModel):
     def observe(self, measured: Readings, traffic: Traffic) -> Observation:
         own, cell = self.settings, traffic.cells.at(measured.link, measured.offset_m)
         errors = (own.free_error, own.jam_error, own.driver_error, own.probe_sd_kmh)
-        free_kmh = traffic.free_speed_kmh[cell]
-        variance = _speed_variances(measured.value, measured.samples, measured.sensor, free_kmh, *errors)
-        return _observation(measured, cell, variance, SPEED_OFFSET_KMH, lambda each: each.at(each.speed_kmh, measured))
+        sd = _speed_errors(
+            measured.value,
+            measured.sd,
+            measured.doubt,
+            measured.samples,
+            measured.sensor,
+            traffic.free_speed_kmh[cell],
+            *errors,
+        )
+        return Observation(measured.value, sd, lambda each: each.at(each.speed_kmh, measured), cell, SPEED_OFFSET_KMH)
 
 
 class Flow(ObservationModel):
@@ -68,8 +68,8 @@ class Flow(ObservationModel):
         own, cell = self.settings, traffic.cells.at(measured.link, measured.offset_m)
         errors = (own.free_error, own.jam_error, own.count_variance)
         speeds_kmh = (traffic.at(traffic.speed_kmh, measured), traffic.free_speed_kmh[cell])
-        variance = _flow_variances(measured.value, measured.duration_s, *speeds_kmh, *errors)
-        return _observation(measured, cell, variance, FLOW_OFFSET_VPH, lambda each: each.at(each.flow_vph, measured))
+        sd = _flow_errors(measured.value, measured.sd, measured.doubt, measured.duration_s, *speeds_kmh, *errors)
+        return Observation(measured.value, sd, lambda each: each.at(each.flow_vph, measured), cell, FLOW_OFFSET_VPH)
 
 
 class Density(ObservationModel):
@@ -80,10 +80,10 @@ class Density(ObservationModel):
         """The relative error."""
 
     def observe(self, measured: Readings, traffic: Traffic) -> Observation:
-        variance = np.full(len(measured), self.settings.error**2)
         cell = traffic.cells.at(measured.link, measured.offset_m)
-        return _observation(
-            measured, cell, variance, DENSITY_OFFSET_VPKM, lambda each: each.at(each.density_vpkm, measured)
+        sd = _density_errors(measured.value, measured.sd, measured.doubt, self.settings.error)
+        return Observation(
+            measured.value, sd, lambda each: each.at(each.density_vpkm, measured), cell, DENSITY_OFFSET_VPKM
         )
 
 
@@ -101,34 +101,56 @@ class Occupancy(Density):
 
 
 @kernel
-def _errors(value: Array, sd: Array, doubt: Array, relative_variance: Array, offset: float) -> Array:
+def _error(scale: float, relative_variance: float, own_sd: float, doubt: float) -> float:
     """A sensor's own error replaces the default; screening's doubt adds to either."""
-    errors = np.empty(len(value))
-    for i in range(len(value)):
-        scale = value[i] + offset
-        errors[i] = scale * np.sqrt((relative_variance[i] if np.isnan(sd[i]) else (sd[i] / scale) ** 2) + doubt[i])
+    return scale * math.sqrt((relative_variance if np.isnan(own_sd) else (own_sd / scale) ** 2) + doubt)
+
+
+@kernel
+def _speed_errors(
+    kmh: Array,
+    sd: Array,
+    doubt: Array,
+    samples: Array,
+    sensor: Array,
+    free_kmh: Array,
+    free: float,
+    jam: float,
+    driver: float,
+    probe_kmh: float,
+) -> Array:
+    errors = np.empty(len(kmh))
+    for i in range(len(kmh)):
+        scale, vehicles = kmh[i] + SPEED_OFFSET_KMH, USUAL_VEHICLES if np.isnan(samples[i]) else max(samples[i], 1.0)
+        variance = (free + (jam - free) * _jam_share(kmh[i], free_kmh[i])) ** 2 + driver**2 / vehicles
+        errors[i] = _error(scale, variance + (sensor[i] == NO_SENSOR) * (probe_kmh / scale) ** 2, sd[i], doubt[i])
     return errors
 
 
 @kernel
-def _speed_variances(
-    kmh: Array, samples: Array, sensor: Array, free_kmh: Array, free: float, jam: float, driver: float, probe_kmh: float
+def _flow_errors(
+    vph: Array,
+    sd: Array,
+    doubt: Array,
+    duration_s: Array,
+    kmh: Array,
+    free_kmh: Array,
+    free: float,
+    jam: float,
+    per_vehicle: float,
 ) -> Array:
-    variances = np.empty(len(kmh))
-    for i in range(len(kmh)):
-        vehicles = USUAL_VEHICLES if np.isnan(samples[i]) else max(samples[i], 1.0)
-        variances[i] = (free + (jam - free) * _jam_share(kmh[i], free_kmh[i])) ** 2 + driver**2 / vehicles
-        if sensor[i] == NO_SENSOR:
-            variances[i] += (probe_kmh / (kmh[i] + SPEED_OFFSET_KMH)) ** 2
-    return variances
+    errors = np.empty(len(vph))
+    for i in range(len(vph)):
+        scale = vph[i] + FLOW_OFFSET_VPH
+        vehicles = scale * max(duration_s[i], 1.0) / 3600
+        variance = (free + (jam - free) * _jam_share(kmh[i, 0], free_kmh[i])) ** 2 + per_vehicle / vehicles
+        errors[i] = _error(scale, variance, sd[i], doubt[i])
+    return errors
 
 
 @kernel
-def _flow_variances(
-    vph: Array, duration_s: Array, kmh: Array, free_kmh: Array, free: float, jam: float, per_vehicle: float
-) -> Array:
-    variances = np.empty(len(vph))
-    for i in range(len(vph)):
-        vehicles = (vph[i] + FLOW_OFFSET_VPH) * max(duration_s[i], 1.0) / 3600
-        variances[i] = (free + (jam - free) * _jam_share(kmh[i, 0], free_kmh[i])) ** 2 + per_vehicle / vehicles
-    return variances
+def _density_errors(vpkm: Array, sd: Array, doubt: Array, relative_error: float) -> Array:
+    errors = np.empty(len(vpkm))
+    for i in range(len(vpkm)):
+        errors[i] = _error(vpkm[i] + DENSITY_OFFSET_VPKM, relative_error**2, sd[i], doubt[i])
+    return errors

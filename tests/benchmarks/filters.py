@@ -2,13 +2,16 @@
 
 Ours runs through the product's loop, with observation models and result rows, but without screens, alarms and
 refiners, which the rivals lack too. Measurements come every minute. Every side is timed on a slice of the day, since
-each minute costs it the same. Each pair is also run on the same problem, and must give the same answer.
+each minute costs it the same. A shared machine's speed drifts by a half within seconds, so the sides take turns, and
+each one's median counts. Each pair is also run on the same problem, and must give the same answer.
 """
 
 import sys
 import time
+from collections import deque
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -36,6 +39,11 @@ def cpu_s(work):
     return time.process_time() - began
 
 
+def in_turns(rounds, *sides):
+    """The median of what each side gives."""
+    return np.median([[side() for side in sides] for _ in range(rounds)], axis=0)
+
+
 def looped(km, detectors, lanes=3, **choices):
     """CPU seconds a minute through the loop, and the estimator as it then stands."""
     sensors = {f"L{n:03}": ("ab", (n + 0.5) * km * 1000 / detectors) for n in range(detectors)}
@@ -51,14 +59,14 @@ def looped(km, detectors, lanes=3, **choices):
     rows = pd.DataFrame(
         rows | {"speed_kmh": 100 - count / lanes / 2 + random.normal(0, 2, len(count)), "occupancy": np.nan}
     )
-    loop.add("first", rows[minutes < WARM_MIN])
-    list(loop.advance(60 * WARM_MIN))
+    first, rest = rows[minutes < WARM_MIN], rows[minutes >= WARM_MIN]
 
-    def work():
-        loop.add("first", rows[minutes >= WARM_MIN])
-        list(loop.advance(60 * (WARM_MIN + TIMED_MIN)))
+    def work(rows, until_min):
+        loop.add("first", rows)
+        deque(loop.advance(60 * until_min), maxlen=0)
 
-    return cpu_s(work) / TIMED_MIN, loop.lanes[0].task.estimator
+    work(first, WARM_MIN)
+    return cpu_s(lambda: work(rest, WARM_MIN + TIMED_MIN)) / TIMED_MIN, loop.lanes[0].task.estimator
 
 
 def picking(rows, values, variance):
@@ -80,9 +88,9 @@ def filterpy_ekf_s(size=516, measured=80, minutes=3):
 
 
 def metanet_ekf():
-    ours_s, estimator = looped(
-        78, 40, model="metanet", filter="ekf", cell_m=500, plugins={"model": {"metanet": {"relaxation_s": 8.4}}}
-    )
+    five_second_steps = {"model": {"metanet": {"relaxation_s": 8.4}}}
+    run = partial(looped, 78, 40, model="metanet", filter="ekf", cell_m=500, plugins=five_second_steps)
+    estimator = run()[1]
     ours, size = estimator.filter, len(estimator.filter.mean)
     assert estimator.system.step_s == 5
 
@@ -103,7 +111,8 @@ def metanet_ekf():
     np.testing.assert_allclose(
         ours.state().sd, np.minimum(np.sqrt(np.diag(rival.P))[:size], ours.system.widest_sd), atol=1e-6
     )
-    return [(f"METANET + EKF, {size} states, 80 measured; FilterPy", ours_s, filterpy_ekf_s(size), 20)]
+    ours_s, filterpy_s = in_turns(5, lambda: run()[0], partial(filterpy_ekf_s, size, minutes=10))
+    return [(f"METANET + EKF, {size} states, 80 measured; FilterPy", ours_s, filterpy_s, 20)]
 
 
 def same_update(sample, update, tolerance):
@@ -129,7 +138,8 @@ def same_motion(model, step, step_s):
 
 
 def ctm_enkf():
-    ours_s, estimator = looped(87.5, 40, cell_m=175, plugins={"filter": {"enkf": {"members": 100}}})
+    run = partial(looped, 87.5, 40, cell_m=175, plugins={"filter": {"enkf": {"members": 100}}})
+    estimator = run()[1]
     assert (len(estimator.cells), estimator.system.step_s) == (500, 5)
     random, rows = np.random.default_rng(0), np.arange(6, 486, 6)
     same_motion(estimator.system.model, numpy_rivals.ctm_step, 5)
@@ -152,7 +162,11 @@ def ctm_enkf():
         return numpy_rivals.ctm_step(member[None, :, None], 0.175, 5 / 3600)[0, :, 0]
 
     rival = kalman.EnsembleKalmanFilter(np.full(500, 40.0), np.eye(500), 80, 5, 100, lambda member: member[rows], moved)
-    filterpy_s = cpu_s(lambda: [*(rival.predict() for _ in range(STEPS)), rival.update(np.full(80, 40.0))])
+
+    def filterpy_minute():
+        for _ in range(STEPS):
+            rival.predict()
+        rival.update(np.full(80, 40.0))
 
     def numpy_minutes(members):
         for _ in range(TIMED_MIN // 4):
@@ -160,15 +174,18 @@ def ctm_enkf():
                 members = numpy_rivals.ctm_step(members, 0.175, 5 / 3600) + 0.3 * random.standard_normal(members.shape)
             members = numpy_rivals.ensemble_update(members[0], rows, np.full(80, 40.0), 4.0, random)[None]
 
-    numpy_s = cpu_s(lambda: numpy_minutes(random.normal(40, 2, (1, 500, 100)))) / (TIMED_MIN // 4)
+    def numpy_minute_s():
+        return cpu_s(lambda: numpy_minutes(random.normal(40, 2, (1, 500, 100)))) / (TIMED_MIN // 4)
+
+    ours_s, filterpy_s, numpy_s = in_turns(5, lambda: run()[0], lambda: cpu_s(filterpy_minute), numpy_minute_s)
     name = "CTM-v + EnKF, 500 cells, 100 members"
     return [(f"{name}; FilterPy", ours_s, filterpy_s, 200), (f"{name}; NumPy", ours_s, numpy_s, 3)]
 
 
 def scm_particle():
     paper = {"filter": {"particle": {"members": 100, "least_effective": 0}}}
-    ours_s, estimator = looped(4, 8, model="scm", filter="particle", cell_m=500, plugins=paper)
-    random = np.random.default_rng(0)
+    run = partial(looped, 4, 8, model="scm", filter="particle", cell_m=500, plugins=paper)
+    estimator, random = run()[1], np.random.default_rng(0)
     same_motion(estimator.system.model, numpy_rivals.scm_step, 10)
     same_update(
         estimator.filter, lambda *given: numpy_rivals.particle_update(*given, deepcopy(estimator.filter.rng)), 1e-4
@@ -183,7 +200,10 @@ def scm_particle():
             )
             states = flat.reshape(states.shape)
 
-    numpy_s = cpu_s(lambda: numpy_minutes(np.array([np.full((8, 100), 45.0), np.full((8, 100), 88.0)]))) / TIMED_MIN
+    def numpy_minute_s():
+        return cpu_s(lambda: numpy_minutes(np.array([np.full((8, 100), 45.0), np.full((8, 100), 88.0)]))) / TIMED_MIN
+
+    ours_s, numpy_s = in_turns(25, lambda: run()[0], numpy_minute_s)
     return [("SCM + particle filter, 8 cells, 100 particles; NumPy", ours_s, numpy_s, 3)]
 
 

@@ -11,7 +11,7 @@ from roadfuse.core.contracts.filter import Evidence, Filter, Moments
 from roadfuse.core.contracts.model import Conditions
 from roadfuse.core.contracts.observation import CRAWL_KMH, FLOW_OFFSET_VPH, SPEED_OFFSET_KMH
 from roadfuse.core.contracts.state import Field, Refiner, StateEstimator
-from roadfuse.core.measurements import NO_SENSOR, Measurements, Readings
+from roadfuse.core.measurements import Measurements, Readings
 from roadfuse.core.results import PARAMETERS, Result
 from roadfuse.core.site import Site
 from roadfuse.core.state.stations import SPEEDS, Stations
@@ -71,14 +71,14 @@ class Assimilation(StateEstimator):
         self._reach_m = remembering(self._reach_by_cell_m)
         self.end_s = site.start_s
         self.fields: deque[Field] = deque(maxlen=self.system.window + 1)  # the filter's own, unrefined
-        self.heard: Array = np.zeros(len(self.stations), bool)
+        self.heard: Array = np.zeros(len(self.stations) + 1, bool)  # the last is where a probe's `sensor` points
 
     def explains(self, quantity: str) -> bool:
         return quantity in self.site.registry.entries["observation"]
 
     def step(self, batch: Measurements, end_s: float) -> None:
         for readings in batch.readings.values():
-            self.heard[readings.sensor[readings.sensor != NO_SENSOR]] = True
+            self.heard[readings.sensor] = True
         reach_m = self._reach_m(self.heard)
         with_profiles = batch + self.profiles.stand_ins(batch, end_s) if self.profiles.tables else batch
         if not self.fields:
@@ -142,7 +142,7 @@ class Assimilation(StateEstimator):
     def _reach_by_cell_m(self, heard: Array) -> Array:
         """Twice the spacing of the corridor's working detectors, and at least the setting."""
         lengths_m = self.cells.corridors.length_m
-        spacing_m = lengths_m / np.maximum(np.bincount(self.stations.corridor, heard, len(lengths_m)), 1)
+        spacing_m = lengths_m / np.maximum(np.bincount(self.stations.corridor, heard[:-1], len(lengths_m)), 1)
         least_m = self.settings.reach_m * coarseness(self.interval_s)
         return np.asarray(np.maximum(2 * spacing_m, least_m)[self.cells.corridor])
 

@@ -66,14 +66,11 @@ class Witness(Stateful):
         self, measured: Mapping[str, Columns], fields: Sequence[Field], reach_m: Array
     ) -> tuple[Evidence, Index]:
         """`fields` end with the prediction; `reach_m` is by cell."""
-        latest = fields[-1]
-        end_s = latest.time_s + self.interval_s
-        frame = (self.cells, end_s, self.interval_s, self.window, latest.free_speed_kmh, self._stencils)
-        best = FieldTraffic(fields, *frame)
+        best = FieldTraffic(fields, self.cells, self.interval_s, self.window, self._stencils)
         observations = [self._observer(name).observe(columns, best) for name, columns in measured.items()]
         if not self.looks_back:
             earliest_s = min([each.time_s.item(each.time_s.argmin()) for each in measured.values()])
-            self.looks_back = end_s - earliest_s > self.interval_s
+            self.looks_back = best.end_s - earliest_s > self.interval_s
         depth = self.window if self.looks_back else 1
         places = [part for each in observations for part in (each.cell, each.span_m, each.offset)]
         index = self._indices(tuple(measured), depth, reach_m, *places)
@@ -86,7 +83,7 @@ class Witness(Stateful):
             raise RuntimeError(f"observation plugin {name!r} gave a value or an error that is not a usable number")
 
         def expect(trail: Trail) -> Array:
-            batch = TrailTraffic(trail, *frame)
+            batch = TrailTraffic(trail, best)
             expected = np.concatenate([each.expect(batch) for each in observations])
             expected = expected if expected.dtype.kind == "f" else expected.astype(float)
             _compare_expected(expected, index.offset)

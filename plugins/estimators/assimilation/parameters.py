@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from roadfuse.core.contracts.model import Conditions, TrafficModel
 from roadfuse.core.numerics.elementary import exp, exponentiate
-from roadfuse.core.numerics.sparse_rows import Rows, add_row, product, rows_of
+from roadfuse.core.numerics.sparse_rows import Rows, product, rows_of
 from roadfuse.networks.arrays import Array, kernel
 from roadfuse.networks.errors import InputError
 from roadfuse.plugins.estimators.assimilation.layout import Layout
@@ -54,6 +55,7 @@ class Parameters:
         sizes = [len(self.cells)] * 4 + [len(ways.entries), len(ways.source), len(ways.exits)]
         self.unknown_inflows: Array = np.isnan(given_at(self.cells, ways.entries, own.inflows_vph))
         self._kinds = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
+        self._by_kind = itemgetter(*self._kinds)
         self._usual = self._usual_conditions(model, own)
         self._effect = self._effects()
         self._recipe = self._recipe_of_conditions()
@@ -68,26 +70,40 @@ class Parameters:
         ]
         self.low[shape], self.high[shape] = (np.log(limit / share) for limit in CRITICAL_SHARES)
         bottlenecks = self.rows["bottleneck"]
-        self._law = (self.decay, self.centre, self.low, self.high, bottlenecks.start, bottlenecks.stop)
-        self._walk = rows_of(self.walk, np.float32)
+        walk = (rows_of(self.walk, np.float32), self.decay, self.centre, self.low, self.high)
+        self._law = (*walk, int(bottlenecks.start), int(bottlenecks.stop), int(self.chancy.start), self._usual_vehicles)
 
     def advance(self, values: Array, noise: Array, trend: Array) -> Conditions:
         """Move the parameters on by an interval, in place, and give its conditions. `trend` is a known change."""
-        _wander(values, noise, trend, self._walk, *self._law)
-        return self.conditions(_by_chance(values, noise, self.walk.shape[1], self.chancy.start, self._usual_vehicles))
+        now = np.empty_like(values)
+        _wander(values, now, noise, trend, *self._law)
+        return self.conditions(now)
 
     def bounded(self, values: Array) -> Array:
         return np.minimum(np.maximum(values, self.low), self.high)
 
     def conditions(self, values: Array) -> Conditions:
-        table = _conditions(values, *self._recipe)
-        return Conditions(*[table[rows] for rows in self._kinds])
+        table = np.empty((self._kinds[-1].stop, values.shape[1]), values.dtype)
+        _fill_conditions(table, np.ascontiguousarray(values), *self._recipe)
+        return Conditions(*self._by_kind(table))
 
     def walk_amplitude(self, values: Array) -> Array:
         """What turns the walk of a batch of one into noise that is added before the step."""
         amplitude = 1 / self.decay
         amplitude[self.rows["bottleneck"]] *= _depth_factor.py_func(values[self.rows["bottleneck"], 0])  # type: ignore[attr-defined]
         return np.asarray(amplitude)
+
+    def slopes(self, conditions: Conditions, log_slopes: Array) -> Array:
+        """The derivatives of the conditions of a batch of one, from `log_slopes`, in their precision."""
+        level = np.concatenate(conditions._replace(gain=conditions.gain + 1)).astype(log_slopes.dtype)
+        slopes = level * log_slopes
+        for first, last in self._forks.tolist():  # shares go on adding up to 1
+            slopes[first:last] -= level[first:last] * slopes[first:last].sum(axis=0)
+        return np.asarray(slopes)
+
+    def log_slopes(self, directions: Array) -> Array:
+        """What `slopes` needs to know of some directions in which the parameters may move."""
+        return np.asarray(self._effect @ directions)
 
     def cells_moved(self) -> sparse.csr_array:
         """Cells by parameters: not zero where the parameter changes a condition at the cell."""
@@ -104,9 +120,9 @@ class Parameters:
         effect, log_usual, ways = self._effect, np.log(np.concatenate(self._usual)), self.cells.connections
         differs = np.r_[True, (abs(effect[1:] - effect[:-1]).sum(axis=1) > 0) | (np.diff(log_usual) != 0)]
         gains, sources = self._kinds[3], np.unique(ways.source[self.layout.branches])
-        forks = self._kinds[5].start + np.column_stack([ways.out_start[sources], ways.out_start[sources + 1]])
+        self._forks = self._kinds[5].start + np.column_stack([ways.out_start[sources], ways.out_start[sources + 1]])
         distinct = rows_of(effect[differs], np.float32)
-        return distinct, log_usual[differs], np.cumsum(differs) - 1, gains.start, gains.stop, forks
+        return distinct, log_usual[differs], np.cumsum(differs) - 1, gains.start, gains.stop, self._forks
 
     def _usual_conditions(self, model: TrafficModel, own: AssimilationSettings) -> Conditions:
         cells, ways, branches = self.cells, self.cells.connections, self.layout.branches
@@ -168,6 +184,7 @@ def _chance_sd(vehicles: Any) -> Any:
 @kernel
 def _wander(
     values: Array,
+    now: Array,
     noise: Array,
     trend: Array,
     walk: Rows,
@@ -177,7 +194,10 @@ def _wander(
     high: Array,
     first_bottleneck: int,
     last_bottleneck: int,
+    first_chancy: int,
+    usual_vehicles: Array,
 ) -> None:
+    """Move the values, and fill `now` with those for this interval alone."""
     real, steps = values.dtype.type, product(walk, noise)
     for i in range(first_bottleneck, last_bottleneck):
         for k in range(values.shape[1]):
@@ -186,30 +206,28 @@ def _wander(
         kept, drift = real(decay[i]), real(centre[i] * (1 - decay[i]) + trend[i])
         lowest, highest = real(low[i]), real(high[i])
         for k in range(values.shape[1]):
-            values[i, k] = min(max(kept * values[i, k] + drift + steps[i, k], lowest), highest)
-
-
-@kernel
-def _by_chance(values: Array, noise: Array, first_draw: int, first: int, usual_vehicles: Array) -> Array:
-    """The values for this interval alone."""
-    now = values.copy()
+            values[i, k] = now[i, k] = min(max(kept * values[i, k] + drift + steps[i, k], lowest), highest)
     for i in range(len(usual_vehicles)):
-        usual, row, draws = values.dtype.type(usual_vehicles[i]), now[first + i], noise[first_draw + i]
+        usual, row, draws = real(usual_vehicles[i]), now[first_chancy + i], noise[len(noise) - len(usual_vehicles) + i]
         for k in range(len(row)):
             row[k] += _chance_sd(usual * exp(row[k])) * draws[k]
-    return now
 
 
 @kernel
-def _conditions(
-    values: Array, effect: Rows, log_usual: Array, row_of: Array, first_gain: int, last_gain: int, forks: Array
-) -> Array:
-    real, batch = values.dtype.type, values.shape[1]
-    distinct, table = np.empty((len(log_usual), batch), values.dtype), np.empty((len(row_of), batch), values.dtype)
+def _fill_conditions(
+    table: Array,
+    values: Array,
+    effect: Rows,
+    log_usual: Array,
+    row_of: Array,
+    first_gain: int,
+    last_gain: int,
+    forks: Array,
+) -> None:
+    real, batch, distinct = values.dtype.type, values.shape[1], product(effect, values)
     for i in range(len(distinct)):
         for k in range(batch):
-            distinct[i, k] = log_usual[i]
-        add_row(distinct, i, effect, i, values)
+            distinct[i, k] += real(log_usual[i])
     exponentiate(distinct)
     for i in range(len(table)):
         row, less = row_of[i], real(first_gain <= i < last_gain)
@@ -222,4 +240,3 @@ def _conditions(
                 total += table[i, k]
             for i in range(first, last):
                 table[i, k] /= total
-    return table

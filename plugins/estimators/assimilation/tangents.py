@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,15 +11,28 @@ from scipy import sparse
 from roadfuse.core.contracts.filter import Linearisation
 from roadfuse.core.contracts.model import Conditions
 from roadfuse.core.contracts.observation import SPEED_OFFSET_KMH
-from roadfuse.core.numerics.sparse_rows import Rows, matrix_of, rows_of
+from roadfuse.core.numerics.sparse_rows import Rows, matrix_of, product, rows_of
+from roadfuse.core.numerics.strips import STRIP_BYTES
 from roadfuse.networks.arrays import Array, kernel
+from roadfuse.plugins.estimators.assimilation.system_kernels import to_outputs
 
 if TYPE_CHECKING:
     from roadfuse.plugins.estimators.assimilation.system import TrafficSystem
 
-NUDGE = 1e-7
+PRECISION = np.float32  # of the tangents: its rounding is far below what is dropped
 NEGLIGIBLE = 1e-5  # a smaller derivative of one logarithm by another is dropped
-LANES = 8  # values in a vector register
+
+
+class Pattern(NamedTuple):
+    """Where derivatives can be other than zero."""
+
+    colours: Array  # by row of the state
+    starts: Array  # by cell, into `reached`
+    reached: Array  # the rows of the state that a cell can feel within an interval
+    decay: Array  # by row of the state
+    detail: Rows  # the outputs by their own noise
+    first_chancy: int  # the row of the state that the first noise is for
+    first_detail: int  # the noise
 
 
 class Tangents:
@@ -38,122 +51,70 @@ class Tangents:
         reached = sparse.hstack([*[own_cell] * system.model.variables, parameters.cells_moved()], format="csr")
         for _ in range(system.slices * system.steps):
             reached = (neighbours @ reached).sign()
-        colours = _colours(sparse.csr_array(reached.T @ reached))
-        self._seeds: Array = np.eye(LANES * (colours.max() // LANES + 1))[colours]
-        self._colours, self._reached = colours, rows_of(reached)[:2]
-        size, count, chancy = system.traffic_size, len(cells), parameters.chancy
-        self._decay = np.r_[np.ones(size), parameters.decay]
+        reached.sort_indices()
+        colours, size, chancy = _colours(sparse.csr_array(reached.T @ reached)), system.traffic_size, parameters.chancy
+        seeds = np.eye(max(colours.max() + 1, STRIP_BYTES // PRECISION().itemsize), dtype=PRECISION)[colours]
+        self._traffic_seeds, self._log_slopes = seeds[:size], parameters.log_slopes(seeds[size:])
         self._chancy = slice(size + chancy.start, size + chancy.stop)
-        no_speeds = sparse.csr_array((size - count, 0))
-        self._before = sparse.block_diag([system.shake, no_speeds, parameters.walk], format="csr").astype(float)
-        self._detail = rows_of(sparse.block_diag([system.detail] * 2))
-        self._noise_width = chancy.stop - chancy.start + 2 * system.detail.shape[1]
+        decay, detail = np.r_[np.ones(size), parameters.decay], sparse.block_diag([system.detail] * 2)
+        chances = int(chancy.stop - chancy.start)
+        self._pattern = Pattern(
+            colours, *rows_of(reached)[:2], decay, rows_of(detail), int(self._chancy.start), chances
+        )
+        self._noise_size = chances + detail.shape[1]
+        no_speeds = sparse.csr_array((size - len(cells), 0))
+        before = sparse.block_diag([system.shake, no_speeds, parameters.walk])
+        self._before = rows_of(before), before.shape[1]
 
     def at(self, state: Array) -> Linearisation:
         system, parameters = self.system, self.system.parameters
-        count, size, later = len(system.model.cells), system.traffic_size, state.reshape(-1, 1).copy()
+        size, later = system.traffic_size, state.reshape(-1, 1).copy()
         conditions = parameters.advance(later[size:], np.zeros((parameters.noise_size, 1)), system.trend)
         traffic = system.decoded(later)
-        amplitude = np.concatenate([np.ones(size), parameters.walk_amplitude(state[size:, None])])
-        shake_sd = system.shake_sd(traffic[0], conditions) * math.sqrt(system.slices)
-        amplitude[:count] = (shake_sd * traffic[0] / (traffic[0] + system.offset[:count]))[:, 0]
-        before = self._before.copy()
-        before.data *= amplitude.repeat(np.diff(before.indptr))
+        before = self._noise_before(state, traffic[0], conditions)
 
-        nudged = np.concatenate(parameters.conditions(later[size:] + NUDGE * self._seeds[size:]))
-        d_conditions = (nudged - np.concatenate(conditions)) / NUDGE
-        d_traffic = self._seeds[:size] * (traffic.reshape(size, 1) + system.offset)
-        traffic, means, d_motion = self._driven(traffic, conditions, np.concatenate([d_traffic, d_conditions]))
+        d_traffic = self._traffic_seeds * (traffic.reshape(size, 1) + system.offset).astype(PRECISION)
+        d_inputs = np.concatenate([d_traffic, parameters.slopes(conditions, self._log_slopes)])
+        traffic, means, d_means = self._driven(traffic, conditions, d_inputs)
         system.encode(traffic, later)
-        outputs = system.outputs(means, conditions)
+        outputs, count = np.concatenate(means), means.shape[1]
+        to_outputs(outputs, conditions.free_speed_kmh)
 
-        d_speed, d_flow = d_motion[size + count :], d_motion[size : size + count]
-        speed_kmh = np.exp(outputs[:count]) - SPEED_OFFSET_KMH
-        at_free_speed = speed_kmh > conditions.free_speed_kmh - 1e-9
-        d_speed = np.where(at_free_speed, d_conditions[:count], (d_flow - speed_kmh * d_speed) / means[1])
-        values = np.concatenate([later, outputs])[:, 0]
-        by_colour = np.concatenate([d_motion[:size], d_speed, d_flow])
-        chance_sd = np.zeros(len(state))
+        speed_kmh, d_flow, d_density = np.exp(outputs[:count]) - SPEED_OFFSET_KMH, d_means[:count], d_means[count:]
+        d_speed = (d_flow - speed_kmh.astype(PRECISION) * d_density) / means[1].astype(PRECISION)
+        at_free_speed = np.flatnonzero(speed_kmh > conditions.free_speed_kmh - 1e-9)
+        d_speed[at_free_speed] = d_inputs[size + at_free_speed]
+        values, chance_sd = np.concatenate([later, outputs])[:, 0], np.zeros(len(state))
         chance_sd[self._chancy] = parameters.chance_sd(later[size:])
         detail_sd = np.concatenate(system.detail_sd(means[1], conditions))[:, 0]
-        by_state, by_noise = _spread_out(
-            by_colour,
-            values,
-            self._colours,
-            *self._reached,
-            self._decay,
-            chance_sd,
-            self._chancy.start,
-            self._detail,
-            detail_sd,
-            self._chancy.stop - self._chancy.start,
-        )
-        return Linearisation(values, matrix_of(by_state, len(state)), matrix_of(by_noise, self._noise_width), before)
+        by_colour = np.concatenate([d_inputs[:size], d_speed, d_flow])
+        by_state, by_noise = _spread_out(by_colour, values, self._pattern, chance_sd, detail_sd)
+        return Linearisation(values, matrix_of(by_state, len(state)), matrix_of(by_noise, self._noise_size), before)
+
+    def _noise_before(self, state: Array, density_vpkm: Array, conditions: Conditions) -> sparse.csr_array:
+        system, size, count = self.system, self.system.traffic_size, len(density_vpkm)
+        amplitude = np.concatenate([np.zeros(size), system.parameters.walk_amplitude(state[size:, None])])
+        shake_sd = system.shake_sd(density_vpkm, conditions) * math.sqrt(system.slices)
+        amplitude[:count] = (shake_sd * density_vpkm / (density_vpkm + system.offset[:count]))[:, 0]
+        (starts, columns, values), width = self._before
+        return matrix_of((starts, columns, values * amplitude.repeat(np.diff(starts))), width)
 
     def _driven(self, traffic: Array, conditions: Conditions, d_inputs: Array) -> tuple[Array, Array, Array]:
-        """The traffic an interval later, the mean flow and density, and the tangents of all these."""
+        """The traffic an interval later, the mean flow and density, and their tangents. `d_inputs` moves along."""
         system, model, steps = self.system, self.system.model, self.system.slices * self.system.steps
-        count, size = len(model.cells), system.traffic_size
-        means, d_motion = np.zeros((2, count, 1)), np.zeros((size + 2 * count, self._seeds.shape[1]))
+        count = len(model.cells)
+        means, d_means = np.zeros((2, count, 1)), np.zeros((2 * count, d_inputs.shape[1]), PRECISION)
         for step in range(steps):
-            if step % system.steps == 0:
+            if step % system.steps == 0 and system.shake_mean:
                 traffic[0] *= math.exp(system.shake_mean)
                 d_inputs[:count] *= math.exp(system.shake_mean)
-            jacobian: Any = model.jacobian(traffic, conditions, system.step_s)
-            jacobian = jacobian.tocoo() if sparse.issparse(jacobian) else sparse.coo_array(jacobian)
-            d_motion[:size] = 0  # the means' rows go on adding up
-            _add_product(jacobian.row, jacobian.col, jacobian.data, d_inputs, d_motion)
-            d_inputs[:size] = d_motion[:size]
-            traffic, *step_means = model.advance(traffic, conditions, system.step_s, 1)
-            means += step_means
-        d_motion[size:] /= steps
-        return traffic, means / steps, d_motion
-
-
-@kernel
-def _spread_out(
-    by_colour: Array,
-    values: Array,
-    colours: Array,
-    reach_starts: Array,
-    reach: Array,
-    decay: Array,
-    chance_sd: Array,
-    first_chancy: int,
-    detail: Rows,
-    detail_sd: Array,
-    first_detail: int,
-) -> tuple[Rows, Rows]:
-    """From the tangents of the traffic and the outputs, all logarithms' rows by the state and by the noise."""
-    count, size = len(reach_starts) - 1, len(by_colour) - len(detail_sd)
-    most = len(reach) * len(by_colour) // count + len(decay)
-    starts, columns, slopes = np.zeros(len(values) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
-    most += len(detail[1])
-    noise_starts, noise_columns, noise_slopes = np.zeros_like(starts), np.empty(most, np.int32), np.empty(most)
-    used = noises = 0
-    for row in range(len(values)):
-        output = row - len(decay)
-        if row >= size and output < 0:
-            columns[used], slopes[used] = row, decay[row]
-            used += 1
-        else:
-            tangent, scale = size + output if output >= 0 else row, np.exp(-values[row])
-            for column in reach[reach_starts[tangent % count] : reach_starts[tangent % count + 1]]:
-                slope = scale * by_colour[tangent, colours[column]]
-                if abs(slope) < NEGLIGIBLE:
-                    continue
-                columns[used], slopes[used] = column, slope * decay[column]
-                used += 1
-                if chance_sd[column]:
-                    noise_columns[noises], noise_slopes[noises] = column - first_chancy, slope * chance_sd[column]
-                    noises += 1
-        if output >= 0:
-            for position in range(detail[0][output], detail[0][output + 1]):
-                noise_columns[noises] = first_detail + detail[1][position]
-                noise_slopes[noises] = detail_sd[output] * detail[2][position]
-                noises += 1
-        starts[row + 1], noise_starts[row + 1] = used, noises
-    return (starts, columns[:used], slopes[:used]), (noise_starts, noise_columns[:noises], noise_slopes[:noises])
+            jacobian = model.jacobian(traffic, conditions, system.step_s)
+            rows = rows_of(jacobian if sparse.issparse(jacobian) else sparse.csr_array(jacobian))
+            _chain(rows, d_inputs, d_means, 1 / steps)
+            traffic, flow_vph, density_vpkm = model.advance(traffic, conditions, system.step_s, 1)
+            means[0] += flow_vph
+            means[1] += density_vpkm
+        return traffic, means / steps, d_means
 
 
 def _colours(conflicts: sparse.csr_array) -> Array:
@@ -166,8 +127,48 @@ def _colours(conflicts: sparse.csr_array) -> Array:
 
 
 @kernel
-def _add_product(rows: Array, columns: Array, values: Array, full: Array, product: Array) -> None:
-    for entry in range(len(values)):
-        row, column, value = rows[entry], columns[entry], values[entry]
-        for k in range(full.shape[1]):
-            product[row, k] += value * full[column, k]
+def _chain(jacobian: Rows, d_inputs: Array, d_means: Array, share: float) -> None:
+    """One step of the tangents: the traffic's take the place of the earlier ones, and the means' add up."""
+    d_motion, inputs, means = product(jacobian, d_inputs).ravel(), d_inputs.reshape(-1), d_means.reshape(-1)
+    of_traffic, of_means = d_motion[: -len(means)], d_motion[-len(means) :]
+    for i in range(len(of_traffic)):
+        inputs[i] = of_traffic[i]
+    for i in range(len(means)):
+        means[i] += PRECISION(share) * of_means[i]
+
+
+@kernel
+def _spread_out(
+    by_colour: Array, values: Array, pattern: Pattern, chance_sd: Array, detail_sd: Array
+) -> tuple[Rows, Rows]:
+    """From the tangents of the traffic and the outputs, the derivatives of all `values` by the state and the noise."""
+    count, size, decay = len(pattern.starts) - 1, len(by_colour) - len(detail_sd), pattern.decay
+    detail_starts, detail_columns, details = pattern.detail
+    most = len(pattern.reached) * len(by_colour) // count + len(decay) + len(details)
+    starts, columns, slopes = np.zeros(len(values) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
+    noise_starts, noise_columns, noise_slopes = np.zeros_like(starts), np.empty(most, np.int32), np.empty(most)
+    used = noises = 0
+    for row in range(len(values)):
+        output = row - len(decay)
+        if row >= size and output < 0:  # a parameter
+            columns[used], slopes[used] = row, decay[row]
+            used += 1
+        else:
+            tangent, scale = size + output if output >= 0 else row, np.exp(-values[row])
+            for column in pattern.reached[pattern.starts[tangent % count] : pattern.starts[tangent % count + 1]]:
+                slope = scale * by_colour[tangent, pattern.colours[column]]
+                if abs(slope) < NEGLIGIBLE:
+                    continue
+                columns[used], slopes[used] = column, slope * decay[column]
+                used += 1
+                if chance_sd[column]:
+                    noise_columns[noises] = column - pattern.first_chancy
+                    noise_slopes[noises] = slope * chance_sd[column]
+                    noises += 1
+        if output >= 0:
+            for position in range(detail_starts[output], detail_starts[output + 1]):
+                noise_columns[noises] = pattern.first_detail + detail_columns[position]
+                noise_slopes[noises] = detail_sd[output] * details[position]
+                noises += 1
+        starts[row + 1], noise_starts[row + 1] = used, noises
+    return (starts, columns[:used], slopes[:used]), (noise_starts, noise_columns[:noises], noise_slopes[:noises])

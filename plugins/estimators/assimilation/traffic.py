@@ -3,48 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
 
 import numpy as np
 
 from roadfuse.core.contracts.filter import Trail
 from roadfuse.core.contracts.observation import FLOW_OFFSET_VPH, SPEED_OFFSET_KMH, Stencil, Traffic
 from roadfuse.core.contracts.state import Field
+from roadfuse.core.measurements import Readings
 from roadfuse.core.numerics.elementary import exp
 from roadfuse.networks.arrays import Array, kernel
 from roadfuse.networks.cells import Cells
 
-Source = TypeVar("Source")
 
+class FieldTraffic(Traffic):
+    """The best estimates, oldest first, as a batch of one. `stencils` takes what `stencil` takes of the readings."""
 
-class _Recent(Traffic, Generic[Source]):
     def __init__(
-        self,
-        source: Source,
-        cells: Cells,
-        end_s: float,
-        interval_s: float,
-        window: int,
-        free_speed_kmh: Array,
-        stencils: Callable[..., Stencil],
+        self, fields: Sequence[Field], cells: Cells, interval_s: float, window: int, stencils: Callable[..., Stencil]
     ) -> None:
-        self.source, self.cells, self.free_speed_kmh = source, cells, free_speed_kmh
-        self.end_s, self.interval_s, self.window = end_s, interval_s, window
-        self._stencil = stencils  # type: ignore[method-assign]
-
-
-class TrailTraffic(_Recent[Trail]):
-    """A filter's outputs."""
-
-    def speed_kmh(self, ages: Array, cells: Array) -> Array:
-        return _levels(self.source(ages, cells), SPEED_OFFSET_KMH)
-
-    def flow_vph(self, ages: Array, cells: Array) -> Array:
-        return _levels(self.source(ages, cells + len(self.free_speed_kmh)), FLOW_OFFSET_VPH)
-
-
-class FieldTraffic(_Recent[Sequence[Field]]):
-    """The best estimates, oldest first, as a batch of one."""
+        self.cells, self.interval_s, self.window = cells, interval_s, window
+        self.end_s, self.free_speed_kmh = fields[-1].time_s + interval_s, fields[-1].free_speed_kmh
+        self._fields, self._stencils = fields, stencils
+        self._seen: dict[int, tuple[Stencil, Readings]] = {}  # by the readings' id, which holding them keeps unique
 
     def speed_kmh(self, ages: Array, cells: Array) -> Array:
         return self._values("speed_kmh", ages, cells)
@@ -52,18 +32,57 @@ class FieldTraffic(_Recent[Sequence[Field]]):
     def flow_vph(self, ages: Array, cells: Array) -> Array:
         return self._values("flow_vph", ages, cells)
 
+    def at(self, field: Callable[[Array, Array], Array], readings: Readings) -> Array:
+        if id(readings) not in self._seen:
+            when = (self.end_s - readings.time_s, readings.duration_s)
+            self._seen[id(readings)] = self._stencils(readings.link, readings.offset_m, *when), readings
+        ages, cells, weights, starts = self._seen[id(readings)][0]
+        values = field(ages, cells)
+        if len(values) != len(ages):
+            raise ValueError(f"the field gave {len(values)} rows for {len(ages)} ages and cells")
+        means = np.zeros((len(starts) - 1, values.shape[1]), values.dtype if values.dtype.kind == "f" else float)
+        _add_weighted(values, weights, starts, means)
+        return means
+
     def _values(self, name: str, ages: Array, cells: Array) -> Array:
-        fields = self.source
+        fields = self._fields
         if not np.count_nonzero(ages):
             return np.asarray(getattr(fields[-1], name)[cells][:, None])
         ages = np.minimum(ages, len(fields) - 1)
         return np.array([getattr(fields[-1 - age], name) for age in range(ages.max() + 1)])[ages, cells, None]
 
 
-@kernel
+class TrailTraffic(FieldTraffic):
+    """A filter's outputs, for the same intervals as some best estimates."""
+
+    def __init__(self, trail: Trail, best: FieldTraffic) -> None:
+        vars(self).update(vars(best))
+        self._trail = trail
+
+    def speed_kmh(self, ages: Array, cells: Array) -> Array:
+        return _levels(self._trail(ages, cells), SPEED_OFFSET_KMH)
+
+    def flow_vph(self, ages: Array, cells: Array) -> Array:
+        return _levels(self._trail(ages, cells + len(self.free_speed_kmh)), FLOW_OFFSET_VPH)
+
+
 def _levels(logs: Array, offset: float) -> Array:
-    levels = logs.copy()
-    values = levels.reshape(-1)
-    for i in range(len(values)):
-        values[i] = exp(values[i]) - values.dtype.type(offset)
+    levels = np.empty(logs.shape, logs.dtype)
+    _fill_levels(logs, offset, levels)
     return levels
+
+
+@kernel
+def _fill_levels(logs: Array, offset: float, levels: Array) -> None:
+    given, found = logs.ravel(), levels.reshape(-1)
+    for i in range(len(found)):
+        found[i] = exp(given[i]) - found.dtype.type(offset)
+
+
+@kernel
+def _add_weighted(values: Array, weights: Array, starts: Array, means: Array) -> None:
+    for i in range(len(means)):
+        for row in range(starts[i], starts[i + 1]):
+            weight = means.dtype.type(weights[row])
+            for k in range(means.shape[1]):
+                means[i, k] += weight * values[row, k]

@@ -138,11 +138,11 @@ def test_enkf_with_noise_means(analysis):
 
 
 def test_particle_weights_by_hand():
-    assert particle.log_likelihoods(np.array([3.0, 2]), np.array([3.0, 2]), np.zeros((2, 1)), 1.0) == pytest.approx(-2.5)
+    assert particle.log_likelihoods(np.array([3.0, 2]), np.array([3.0, 2]), np.zeros((2, 1))) == pytest.approx(-2.5)
     weights = np.array([0.5, 0.3, 0.15, 0.05])
     assert particle.effective_count(weights) == pytest.approx(2.740, abs=1e-3)
     random = np.random.default_rng(0)
-    copies = np.array([np.bincount(particle.residual_resample(weights, random.random(10)), minlength=4) for _ in range(400)])
+    copies = np.array([np.bincount(particle.residual_resample(weights, random, 10), minlength=4) for _ in range(400)])
     assert list(copies.min(axis=0)) == [5, 3, 1, 0]
     assert copies.mean(axis=0) == pytest.approx(10 * weights, abs=0.06)
 

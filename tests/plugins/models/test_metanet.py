@@ -52,7 +52,7 @@ def test_the_node_model():
     state[0, [a, b, x, y], 0], state[1, [a, b], 0] = [30, 1000 / 60, 20, 60], [100, 60]
     given = conditions(cells, 102, 33.5, CAPACITY, split=np.where(cells.connections.target == x, 0.8, 0.2))
     around = metanet_kernels.Around(*np.empty((4, 4, 1)))
-    _, _, *rest = model_on(cells, "metanet")._arguments(given, 10)
+    _, *rest = model_on(cells, "metanet")._arguments(given, 10)
     metanet_kernels._look_around(state, given, *rest, around)
     assert around.inflow[[x, y], 0] == pytest.approx([3200, 800])
     assert around.speed_behind[[x, y], 0] == pytest.approx(90)
