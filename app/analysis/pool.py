@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from importlib import import_module
 from importlib.util import find_spec
@@ -32,8 +32,8 @@ Answer = TypeVar("Answer")
 class Pool:
     """`workers` local processes (by default one for each core; 1 stays in this process), or a `scheduler`'s workers.
 
-    Processes start when there are first two jobs to do. A job whose worker dies is done again by another, so it must
-    be safe to repeat. The function, the jobs and the answers must be picklable.
+    Processes start with `prepare`, or else when there are first two jobs to do. A job whose worker dies is done again
+    by another, so it must be safe to repeat. The function, the jobs and the answers must be picklable.
     """
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
@@ -55,10 +55,10 @@ class Pool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        try:
-            self._await_errand()
-        finally:
-            self._close()
+        if self._errand:
+            wait([self._errand])  # its failure must not hide why we are leaving
+        self._errand = None
+        self._close()
 
     def prepare(self, jobs: int, module: str) -> None:
         """Start local processes for so many jobs, and let them import their `module`, while the caller goes on."""
@@ -104,9 +104,7 @@ class Pool:
 
     def _await_errand(self) -> None:
         if self._errand:
-            self._errand.exception()  # if this wait is interrupted, the next one still finds the errand
-            errand, self._errand = self._errand, None
-            errand.result()
+            self._errand.result()
 
     def _close(self) -> None:
         self._open.close()
