@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from roadfuse.core.tasks import Task
 from roadfuse.networks.arrays import Array
 
 LEDGER_OPEN_S = 7200  # longer than any trip, so that a sighting's fate is known by then
+_NEXT_END = attrgetter("next_end_s")
 
 
 def rows_known_s(table: pd.DataFrame) -> Array:
@@ -82,7 +84,7 @@ class Loop(Stateful):
         self.closing_s = (
             site.start_s
         )  # the end of the interval whose results are being yielded; infinite after the last
-        self.sensors = sensors_of(site)
+        self.sensors, self._listed = sensors_of(site), set(site.sensor_ids)
         self.lanes = [Lane(task, site.start_s) for task in self._tasks(parts)]
 
     @property
@@ -121,7 +123,7 @@ class Loop(Stateful):
 
     def advance(self, until_s: float) -> Iterator[Result]:
         """Close every interval that ends by `until_s`."""
-        while (lane := min(self.lanes, key=lambda lane: lane.next_end_s)).next_end_s <= until_s:
+        while (lane := min(self.lanes, key=_NEXT_END)).next_end_s <= until_s:
             self.closing_s = lane.next_end_s
             yield from lane.step()
         self.ledger.close(until_s - LEDGER_OPEN_S)
@@ -139,9 +141,11 @@ class Loop(Stateful):
     def _exclusions(self, source: str, ids: list[Array], known: Array) -> Iterator[tuple[Array, Fate, str]]:
         deployment = self.site.deployment
         yield np.full(len(known), source in deployment.without), Fate.WITHHELD, "the source is withheld"
-        for column in map(pd.Index, ids):
-            yield column.isin(deployment.without), Fate.WITHHELD, "the sensor is withheld"
-            yield ~column.isin(self.site.sensor_ids), Fate.UNKNOWN_SENSOR, "not in the table of sensors"
+        for codes, names in map(pd.factorize, ids):
+            listed = np.array([name in self._listed for name in names] + [False])  # the last is for a missing id
+            withheld = np.array([name in deployment.without for name in names] + [False])
+            yield withheld[codes], Fate.WITHHELD, "the sensor is withheld"
+            yield ~listed[codes], Fate.UNKNOWN_SENSOR, "not in the table of sensors"
         yield known <= self.site.start_s, Fate.OUTSIDE, "before the start"
         if deployment.end:
             yield known > deployment.seconds(deployment.end), Fate.OUTSIDE, "after the end"

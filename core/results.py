@@ -20,8 +20,7 @@ class Table:
 
     def rows(self, **columns: Any) -> Result:
         """Rows from arrays of one length, and single values that hold for all."""
-        in_order = tuple(columns) == self.columns
-        return Result(self, columns if in_order else {name: columns[name] for name in self.columns})
+        return Result(self, {name: columns[name] for name in self.columns})
 
 
 @dataclass(frozen=True)

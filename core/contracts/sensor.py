@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
@@ -55,15 +54,14 @@ class Rows:
         return np.asarray(self.table[column])
 
     def sensors(self, column: str = "sensor_id") -> Array:
-        return np.asarray(self.site.sensor_ids.get_indexer(self[column]))
-
-    @cached_property
-    def _sensor(self) -> Array:
-        return self.sensors()
+        codes, names = self.table[column].array.factorize(use_na_sentinel=False)
+        return np.asarray(self.site.sensor_ids.get_indexer(pd.Index(names, object))[codes])
 
     def readings(self, quantity: str, value: Array, sd: Any = np.nan, samples: Any = np.nan) -> Measurements:
         """One reading for each row, at its sensor and time. A NaN value is missing and gives none."""
-        sensor = self._sensor
+        if not np.isfinite(np.asarray(value, float)).any():
+            return Measurements({quantity: Readings.empty()})
+        sensor = self.sensors()
         readings = Readings.of(
             row=self.row,
             source=self.source,

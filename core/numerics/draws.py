@@ -27,7 +27,7 @@ def normal(rng: np.random.Generator, *shape: int) -> Array:
 
 @kernel
 def _fill(seed: Array, draws: Array) -> None:
-    """Random bits, and then in their place Box and Muller's pairs: an angle on half the circle, a radius of any sign."""
+    """Random bits, then in their place Box and Muller's pairs: a radius of either sign, an angle on half the circle."""
     start, words = seed[0], draws.view(np.uint64)
     for i in range(len(words)):
         bits = start + STRIDE * np.uint64(i)

@@ -28,16 +28,17 @@ class ResultRows:
 
     def measurements(self, batch: Measurements) -> Iterator[Result]:
         for quantity, readings in batch.readings.items():
-            yield READINGS.rows(
-                time=readings.time_s,
-                duration_s=readings.duration_s,
-                source=self._sources[readings.source],
-                sensor_id=self._sensor_ids[readings.sensor],
-                link_id=self.link_ids[readings.link],
-                offset_m=readings.offset_m,
-                quantity=quantity,
-                value=readings.value,
-            )
+            columns = {
+                "time": readings.time_s,
+                "duration_s": readings.duration_s,
+                "source": self._sources[readings.source],
+                "sensor_id": self._sensor_ids[readings.sensor],
+                "link_id": self.link_ids[readings.link],
+                "offset_m": readings.offset_m,
+                "quantity": quantity,
+                "value": readings.value,
+            }
+            yield Result(READINGS, columns)
         if len(trips := batch.traversals):
             yield TRAVERSALS.rows(
                 time=trips.time_s,

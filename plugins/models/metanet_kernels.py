@@ -132,16 +132,12 @@ def jacobian(
     split_at = inflow_at + len(ways.entries)
     beyond_at = split_at + len(ways.source)
     most = 40 * count + 16 * len(ways.source)
-    rows, columns, values, used = (
-        np.empty(most, np.int32),
-        np.empty(most, np.int32),
-        np.empty(most),
-        np.zeros(1, np.int64),
-    )
+    rows, columns, values, used = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most), 0
 
     def put(row: int, column: int, value: float) -> None:
-        rows[used[0]], columns[used[0]], values[used[0]] = row, column, value
-        used[0] += 1
+        nonlocal used
+        rows[used], columns[used], values[used] = row, column, value
+        used += 1
 
     def put_flows(i: int, column: int, entering: float, leaving: float) -> None:
         """The three rows that depend on a cell's flows: its next density, its mean flow and its mean density."""
@@ -206,4 +202,4 @@ def jacobian(
     for number, i in enumerate(ways.exits):
         put(count + i, i, by_ahead[i] * given.beyond[number, 0] / road.lanes[i])
         put(count + i, beyond_at + number, by_ahead[i] * density[i] / road.lanes[i])
-    return rows[: used[0]], columns[: used[0]], values[: used[0]]
+    return rows[:used], columns[:used], values[:used]

@@ -74,15 +74,12 @@ class Compositional(TrafficModel):
         self, states: Array, conditions: Conditions, step_s: float, steps: int, rng: np.random.Generator | None = None
     ) -> Motion:
         noise = np.zeros((1, *states.shape), np.float32) if rng is None else normal(rng, steps, *states.shape)
-        motion = Motion(
-            states.copy(), np.zeros(states.shape[1:], states.dtype), np.zeros(states.shape[1:], states.dtype)
-        )
-        fixed = self._fixed(step_s, states.dtype, states.shape[2])
-        _advance(*motion, conditions, self.cells.connections, *fixed, noise, steps)
-        return motion
+        states, means = states.copy(), np.zeros(states.shape, states.dtype)
+        _advance(states, means, conditions, *self._fixed(step_s, states.dtype, states.shape[2]), noise, steps)
+        return Motion(states, means[0], means[1])
 
-    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Array, Array, Array, Array]:
-        """Hours per km and lanes by cell and member, the order of the cells, and the rules."""
+    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Any, ...]:
+        """The connections, the order of the cells, hours per km and lanes by cell and member, and the rules."""
         own, share = self.settings, step_s / REFERENCE_STEP_S
         rules = (
             own.slowest_kmh,
@@ -96,135 +93,122 @@ class Compositional(TrafficModel):
             own.speed_noise_kmh * share**0.5,
         )
         by_cell = np.array([step_s / 3.6 / self.cells.length_m, self.cells.lanes], dtype)
-        pace, lanes = np.repeat(by_cell, batch, axis=1)
-        return pace, lanes, self._downstream_first, np.array(rules, dtype)
+        return self.cells.connections, self._downstream_first, by_cell.repeat(batch, axis=1), np.array(rules, dtype)
 
 
 @kernel
 def _advance(
     states: Array,
-    mean_flow: Array,
-    mean_density: Array,
+    means: Array,
     given: Conditions,
     ways: Connections,
-    pace: Array,
-    lanes: Array,
     order: Array,
+    by_member: Array,
     values: Array,
     noise: Array,
     steps: int,
 ) -> None:
-    """Cells and members are one long row wherever they can be, since short loops cost more to start than to run."""
+    """Cells and members are one long row wherever they can be, since short loops cost more to start than to run.
+
+    So each cell is first taken to feed only the next, and junctions and ends are then put right. The stages are inner
+    functions because a call to another kernel would count references to every array it is given.
+    """
     rules = Rules(values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7], values[8])
-    real, density, speed, a = states.dtype.type, states[0], states[1], exponent(given)
-    work = np.empty((7, *density.shape), states.dtype)
-    sending, room, inflow, outflow, mixed, seen, ahead = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
-    r, v, gain, free_kmh = density.reshape(-1), speed.reshape(-1), given.gain.ravel(), given.free_speed_kmh.ravel()
-    offered, spare, arriving, leaving = sending.reshape(-1), room.reshape(-1), inflow.reshape(-1), outflow.reshape(-1)
-    carried, looking, next_looking = mixed.reshape(-1), seen.reshape(-1), ahead.reshape(-1)
-    flow_sum, density_sum, share = mean_flow.reshape(-1), mean_density.reshape(-1), real(0.5 / steps)
-    for step in range(steps):
-        sending_noise, speed_noise = noise[step % len(noise), 0].ravel(), noise[step % len(noise), 1].ravel()
-        for i in range(len(r)):
-            wish_kmh = max(v[i] * (real(1) + rules.sending_noise * sending_noise[i]), rules.slowest_kmh)
+    real, batch, size, a = states.dtype.type, states.shape[2], states[0].size, exponent(given)
+    work, split, share = np.empty((7, *states.shape[1:]), states.dtype), given.split, real(0.5 / steps)
+    density, speed, pace, lanes = states[0], states[1], by_member[0], by_member[1]
+    sending, room, outflow, inflow, mixed, seen, ahead = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    r, v, gain, free_kmh = density.ravel(), speed.ravel(), given.gain.ravel(), given.free_speed_kmh.ravel()
+    offered, spare, leaving, arriving = sending.ravel(), room.ravel(), outflow.ravel(), inflow.ravel()
+    carried, looking, looking_on = mixed.ravel(), seen.ravel(), ahead.ravel()
+    sums, draws, next_cell = means.reshape(2, size), noise.reshape(-1, 2, size), np.uint32(batch)
+
+    def offer(drawn: int) -> None:
+        for i in range(size):
+            wish_kmh = max(v[i] * (real(1) + rules.sending_noise * draws[drawn, 0, i]), rules.slowest_kmh)
             offered[i] = leaving[i] = r[i] * min(wish_kmh, real(1) / pace[i])
+            # This stands only where a ring has no downstream end.
             spare[i] = max(_spare_vpkm(r[i], v[i], lanes[i], rules) / pace[i], real(0))
-        _hold_up(density, speed, sending, room, outflow, given.split, ways, pace, lanes, order, rules)
-        _arrive(speed, room, outflow, given, ways, inflow, mixed)
-        for i in range(len(r)):
+
+    def hold_up() -> None:
+        """From downstream up, since a cell has room for what leaves it. A cell held up slows down."""
+        for cell in order:
+            way, end = ways.out_start[cell], ways.out_start[cell + 1]
+            if end == way + 1 and ways.priority[way] == 1:
+                target = ways.target[way]
+                for k in range(batch):
+                    outflow[cell, k] = min(sending[cell, k], room[target, k])
+            elif end > way:
+                send(ways, cell, sending, room, split, outflow)
+            per_hour, width = real(1) / pace[cell * batch], lanes[cell * batch]
+            for k in range(batch):
+                here, gone, unhindered = density[cell, k], outflow[cell, k], speed[cell, k]
+                speed[cell, k] = kmh = gone / here if gone < sending[cell, k] else unhindered
+                room[cell, k] = max(_spare_vpkm(here, kmh, width, rules) * per_hour + gone, real(0))
+
+    def arrive() -> None:
+        """Each cell's inflow, and that times its speed. At an entry, vehicles arrive at their cell's speed."""
+        for i in range(np.uint32(size - batch)):
+            arriving[i + next_cell], carried[i + next_cell] = leaving[i], leaving[i] * v[i]
+        for cell in ways.junctions:
+            receive(ways, cell, outflow, split, inflow)
+            mixed[cell] = 0
+            for way in ways.inward[ways.in_start[cell] : ways.in_start[cell + 1]]:
+                source = ways.source[way]
+                for k in range(batch):
+                    mixed[cell, k] += speed[source, k] * split[way, k] * outflow[source, k]
+        for number, cell in enumerate(ways.entries):
+            for k in range(batch):
+                inflow[cell, k] = admitted = min(given.inflow_vph[number, k], room[cell, k])
+                mixed[cell, k] = admitted * speed[cell, k]
+
+    def mix() -> None:
+        """Move the vehicles, and find the mean speed of those that come and that stay."""
+        for i in range(size):
             growth, before = real(1) + gain[i], r[i]
             staying = max(before - pace[i] * leaving[i], real(0))
             r[i] = after = staying + pace[i] * growth * arriving[i]
             momentum = pace[i] * growth * carried[i] + v[i] * staying + real(TRACE_VPKM) * free_kmh[i]
             carried[i] = max(momentum / (after + real(TRACE_VPKM)), rules.slowest_kmh)
-            flow_sum[i] += share * (growth * arriving[i] + leaving[i])
-            density_sum[i] += share * (before + after)
-        _ahead(density, given, lanes, ways, seen)
-        for i in range(len(r)):
+            sums[0, i] += share * (growth * arriving[i] + leaving[i])
+            sums[1, i] += share * (before + after)
+
+    def look_ahead(vpkm: Array, found: Array) -> None:
+        """The density that each cell's drivers are heading into, scaled to their own lanes."""
+        for i in range(np.uint32(size - batch)):
+            found[i] = vpkm[i + next_cell] * lanes[i] / lanes[i + next_cell]
+        for cell in ways.junctions:
+            here = found[cell * batch : (cell + 1) * batch]
+            here[:] = 0
+            for way in range(ways.out_start[cell], ways.out_start[cell + 1]):
+                there = ways.target[way] * batch
+                scale, beyond = lanes[cell * batch] / lanes[there], vpkm[there:]
+                for k in range(batch):
+                    here[k] += split[way, k] * beyond[k] * scale
+        for number, cell in enumerate(ways.exits):
+            first = np.uint32(cell * batch)
+            for k in range(next_cell):
+                found[first + k] = given.beyond[number, k] * vpkm[first + k]
+
+    def adapt(drawn: int) -> None:
+        look_ahead(r, looking)
+        for i in range(size):
             looking[i] += rules.own_weight * (r[i] - looking[i])
         desired_speeds(seen, given, a, speed)
-        _ahead(seen, given, lanes, ways, ahead)
-        for i in range(len(r)):
-            uneven = abs(next_looking[i] - looking[i]) >= rules.uneven_vpkmpl * lanes[i]
+        look_ahead(looking, looking_on)
+        for i in range(size):
+            uneven = abs(looking_on[i] - looking[i]) >= rules.uneven_vpkmpl * lanes[i]
             adapted = v[i] + (rules.inertia_uneven if uneven else rules.inertia_even) * (carried[i] - v[i])
-            v[i] = min(max(adapted + rules.speed_noise_kmh * speed_noise[i], real(0)), free_kmh[i])
+            v[i] = min(max(adapted + rules.speed_noise_kmh * draws[drawn, 1, i], real(0)), free_kmh[i])
+
+    for step in range(steps):
+        offer(step % len(draws))
+        hold_up()
+        arrive()
+        mix()
+        adapt(step % len(draws))
 
 
 @kernel
 def _spare_vpkm(density: float, speed: float, lanes: float, rules: Rules) -> float:
     return lanes / (rules.vehicle_km + speed * rules.time_gap_h) - density
-
-
-@kernel
-def _hold_up(
-    density: Array,
-    speed: Array,
-    sending: Array,
-    room: Array,
-    outflow: Array,
-    split: Array,
-    ways: Connections,
-    pace: Array,
-    lanes: Array,
-    order: Array,
-    rules: Rules,
-) -> None:
-    """Limit the outflows, from downstream up, since a cell has room for what leaves it. A cell held up slows down.
-
-    `room` comes without what leaves, which stands only where a ring has no downstream end.
-    """
-    zero, batch = density.dtype.type(0), density.shape[1]
-    for i in order:
-        way = ways.out_start[i]
-        if ways.out_start[i + 1] == way + 1 and ways.priority[way] == 1:  # as `send`, but with no call for each cell
-            target = ways.target[way]
-            for k in range(batch):
-                outflow[i, k] = min(sending[i, k], room[target, k])
-        elif ways.out_start[i + 1] > way:
-            send(ways, i, sending, room, split, outflow)
-        per_hour, width = density.dtype.type(1) / pace[i * batch], lanes[i * batch]
-        for k in range(batch):
-            r, leaving, unhindered = density[i, k], outflow[i, k], speed[i, k]
-            speed[i, k] = v = leaving / r if leaving < sending[i, k] else unhindered
-            room[i, k] = max(_spare_vpkm(r, v, width, rules) * per_hour + leaving, zero)
-
-
-@kernel
-def _arrive(
-    speed: Array, room: Array, outflow: Array, given: Conditions, ways: Connections, inflow: Array, momentum: Array
-) -> None:
-    """Fill in each cell's inflow, and that times its speed. At an entry, vehicles arrive at their cell's speed."""
-    batch = speed.shape[1]
-    leaving, v, arriving, carried = outflow.reshape(-1), speed.reshape(-1), inflow[1:].ravel(), momentum[1:].ravel()
-    for i in range(len(arriving)):  # as if each cell fed only the next; junctions and entries are then put right
-        arriving[i], carried[i] = leaving[i], leaving[i] * v[i]
-    for i in ways.junctions:
-        receive(ways, i, outflow, given.split, inflow)
-        momentum[i] = 0
-        for way in ways.inward[ways.in_start[i] : ways.in_start[i + 1]]:
-            source = ways.source[way]
-            for k in range(batch):
-                momentum[i, k] += speed[source, k] * given.split[way, k] * outflow[source, k]
-    for number, i in enumerate(ways.entries):
-        for k in range(batch):
-            inflow[i, k] = admitted = min(given.inflow_vph[number, k], room[i, k])
-            momentum[i, k] = admitted * speed[i, k]
-
-
-@kernel
-def _ahead(density: Array, given: Conditions, lanes: Array, ways: Connections, ahead: Array) -> None:
-    """Fill in the density that each cell's drivers are heading into, scaled to their own lanes."""
-    batch = density.shape[1]
-    next_density, next_lanes, seen = density[1:].ravel(), lanes[batch:], ahead.reshape(-1)
-    for i in range(len(next_density)):
-        seen[i] = next_density[i] * lanes[i] / next_lanes[i]
-    for i in ways.junctions:
-        ahead[i] = 0
-        for way in range(ways.out_start[i], ways.out_start[i + 1]):
-            target = ways.target[way]
-            scale = lanes[i * batch] / lanes[target * batch]
-            for k in range(batch):
-                ahead[i, k] += given.split[way, k] * density[target, k] * scale
-    for number, i in enumerate(ways.exits):
-        for k in range(batch):
-            ahead[i, k] = given.beyond[number, k] * density[i, k]

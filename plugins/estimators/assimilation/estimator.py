@@ -154,12 +154,10 @@ class Assimilation(StateEstimator):
         measured = {name: columns for name, columns in measured.items() if len(columns)}
         if not measured:
             return NO_EVIDENCE
-        evidence, index = self.witness.evidence(measured, self.fields, reach_m)
+        evidence, kinds = self.witness.evidence(measured, self.fields, reach_m)
         foreseen = self.filter.foresee(evidence)
-        since_s = self.end_s - self.interval_s
-        detectors = (index.detectors("speed", speeds, since_s), index.detectors("flow", batch.of("flow"), since_s))
-        belief = (state, conditions, self.fields[-1].speed_kmh)
-        if change := self._surprise.perturbation(*belief, evidence, foreseen, index, *detectors):
+        belief = (state, conditions, self.fields[-1].speed_kmh, foreseen)
+        if change := self._surprise.perturbation(*belief, evidence, kinds):
             self.filter.perturb(*change)
             foreseen = self.filter.foresee(evidence)
         return tempered(evidence, foreseen, self.settings.outlier_sd)

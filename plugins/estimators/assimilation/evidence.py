@@ -4,46 +4,48 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from roadfuse.core.contracts.filter import Evidence, Locality, Moments, Trail
-from roadfuse.core.contracts.observation import ObservationModel, stencil
+from roadfuse.core.contracts.observation import ObservationModel
 from roadfuse.core.contracts.state import Field
-from roadfuse.core.measurements import INSTANT_S, NO_SENSOR, Columns, Readings
+from roadfuse.core.measurements import Columns, Readings
 from roadfuse.core.memory import Stateful
 from roadfuse.core.numerics.elementary import log
 from roadfuse.core.site import Site
 from roadfuse.networks.arrays import Array, kernel, remembering
 from roadfuse.networks.cells import Cells
-from roadfuse.plugins.estimators.assimilation.traffic import FieldTraffic, TrailTraffic
+from roadfuse.plugins.estimators.assimilation.traffic import FieldTraffic, TrailTraffic, view
 
 FARTHEST_M = 10_000.0  # no measurement reaches further
 FADE_WINDOWS = 3.0  # a measurement's pull on the past would end this many windows back
+DETECTED = ("speed", "flow")
 NO_ROWS = np.empty(0, np.int64)
 NO_EVIDENCE = Evidence(np.empty(0), np.empty(0), lambda trail: trail(NO_ROWS, NO_ROWS))
 
 
-class Index(NamedTuple):
-    """What the rows of some evidence are."""
+class Kinds(NamedTuple):
+    """Each row's place; the rows of the detectors' new speeds and flows, in driving order; the rows of other kinds."""
 
-    rows: dict[str, slice]  # by observation model
-    in_order: dict[str, Array]  # the same rows, by cell
-    others: Array  # the rows that are neither speeds nor flows
+    cell: Array
+    span_m: Array
+    speeds: Array
+    flows: Array
+    others: Array
+
+
+class Index(NamedTuple):
+    """What follows from the places of some observations."""
+
+    rows: dict[str, Array]  # by observation model
+    others: Array
     cell: Array
     span_m: Array
     offset: Array  # NaN where values are compared as they are
     locality: Locality
-
-    def detectors(self, name: str, readings: Readings, since_s: float) -> Array:
-        """The rows of fixed sensors' readings that have become known since a time, in driving order."""
-        if name not in self.rows:
-            return NO_ROWS
-        about = (readings.sensor, readings.time_s, readings.duration_s)
-        return _fresh(self.in_order[name], self.rows[name].start, *about, since_s)
 
 
 class Witness(Stateful):
@@ -59,27 +61,31 @@ class Witness(Stateful):
         self.looks_back = smooth
         self._distances = cells.distances(FARTHEST_M)
         self._observers: dict[str, ObservationModel] = {}
-        self._stencils = remembering(partial(stencil, cells, interval_s, window))
+        self._views = remembering(partial(view, cells, interval_s, window))
         self._indices = remembering(self._index)
 
     def evidence(
         self, measured: Mapping[str, Columns], fields: Sequence[Field], reach_m: Array
-    ) -> tuple[Evidence, Index]:
-        """`fields` end with the prediction; `reach_m` is by cell."""
-        best = FieldTraffic(fields, self.cells, self.interval_s, self.window, self._stencils)
-        observations = [self._observer(name).observe(columns, best) for name, columns in measured.items()]
-        if not self.looks_back:
-            earliest_s = min([each.time_s.item(each.time_s.argmin()) for each in measured.values()])
-            self.looks_back = best.end_s - earliest_s > self.interval_s
+    ) -> tuple[Evidence, Kinds]:
+        """The evidence, and what its rows are. `fields` end with the prediction; `reach_m` is by cell."""
+        best = FieldTraffic(fields, self.cells, self.interval_s, self.window, self._views)
+        observations, detectors, places = [], {}, []
+        for name, columns in measured.items():
+            observations.append(each := self._observer(name).observe(columns, best))
+            places += (each.cell, each.span_m, each.offset)
+            if isinstance(columns, Readings):
+                _, detectors[name], looks_back = best.view(columns)
+            else:
+                looks_back = bool(best.age(columns.time_s).any())
+            self.looks_back |= looks_back
         depth = self.window if self.looks_back else 1
-        places = [part for each in observations for part in (each.cell, each.span_m, each.offset)]
         index = self._indices(tuple(measured), depth, reach_m, *places)
 
         values, variances = np.empty(len(index.cell)), np.empty(len(index.cell))
         for each, rows in zip(observations, index.rows.values(), strict=True):
             values[rows], variances[rows] = each.value, each.sd
         if (row := _compare_measured(values, variances, index.offset)) >= 0:
-            name = next(name for name, rows in index.rows.items() if row < rows.stop)
+            name = next(name for name, rows in index.rows.items() if row in rows)
             raise RuntimeError(f"observation plugin {name!r} gave a value or an error that is not a usable number")
 
         def expect(trail: Trail) -> Array:
@@ -89,7 +95,9 @@ class Witness(Stateful):
             _compare_expected(expected, index.offset)
             return expected
 
-        return Evidence(values, variances, expect, depth, index.locality), index
+        speeds, flows = (index.rows[name][detectors[name]] if name in detectors else NO_ROWS for name in DETECTED)
+        kinds = Kinds(index.cell, index.span_m, speeds, flows, index.others)
+        return Evidence(values, variances, expect, depth, index.locality), kinds
 
     def _observer(self, name: str) -> ObservationModel:
         if name not in self._observers:
@@ -99,20 +107,17 @@ class Witness(Stateful):
     def _index(self, names: tuple[str, ...], depth: int, reach_m: Array, *places: Any) -> Index:
         """`places` are each observation's cells, spans and offset, one after the other."""
         cell, counts = np.concatenate(places[::3]), [len(cells) for cells in places[::3]]
-        rows = {
-            name: slice(*ends) for name, ends in zip(names, pairwise(np.cumsum([0, *counts]).tolist()), strict=True)
-        }
+        rows = dict(zip(names, np.split(np.arange(len(cell)), np.cumsum(counts)[:-1]), strict=True))
         span_m, offset, kind = np.empty(len(cell)), np.empty(len(cell)), np.repeat(names, counts)
         for own, own_span_m, own_offset in zip(rows.values(), places[1::3], places[2::3], strict=True):
             span_m[own], offset[own] = own_span_m, np.nan if own_offset is None else own_offset
-        in_order = {name: own.start + np.argsort(cell[own], kind="stable") for name, own in rows.items()}
 
         distances = (self._distances.indptr, self._distances.indices, self._distances.data)
         reach = _reach(*distances, cell, np.minimum(reach_m[cell] + span_m, FARTHEST_M), kind == "flow")
         fade = np.array([_taper(age / (FADE_WINDOWS * self.window)) for age in range(depth)])
         locality = Locality(sparse.csr_array(reach, shape=(2 * len(self.cells), len(cell))), cell, fade)
-        others = np.flatnonzero((kind != "speed") & (kind != "flow"))
-        return Index(rows, in_order, others, cell, span_m, offset, locality)
+        others = np.flatnonzero(~np.isin(kind, DETECTED))
+        return Index(rows, others, cell, span_m, offset, locality)
 
 
 def tempered(evidence: Evidence, foreseen: Moments, limit_sd: float) -> Evidence:
@@ -155,17 +160,6 @@ def _compare_expected(expected: Array, offsets: Array) -> None:
         if not np.isnan(offset):
             for k in range(expected.shape[1]):
                 expected[j, k] = _compared(expected[j, k], offset)
-
-
-@kernel
-def _fresh(rows: Array, first: int, sensor: Array, time_s: Array, duration_s: Array, since_s: float) -> Array:
-    fresh, count = np.empty_like(rows), 0
-    for row in rows:
-        i = row - first
-        if sensor[i] != NO_SENSOR and time_s[i] + max(duration_s[i], INSTANT_S) > since_s:
-            fresh[count] = row
-            count += 1
-    return fresh[:count]
 
 
 @kernel

@@ -17,7 +17,7 @@ from roadfuse.core.contracts.model import Conditions
 from roadfuse.core.contracts.observation import SPEED_OFFSET_KMH, jam_share
 from roadfuse.core.numerics.sparse_rows import matrix_of
 from roadfuse.networks.arrays import Array, kernel
-from roadfuse.plugins.estimators.assimilation.evidence import Index
+from roadfuse.plugins.estimators.assimilation.evidence import Kinds
 from roadfuse.plugins.estimators.assimilation.system import TrafficSystem, coarseness
 
 FLOWING_SHARE = 0.8  # of the free speed: a detector above this sees no queue
@@ -88,17 +88,14 @@ class Surprise:
         state: Array,
         conditions: Conditions,
         predicted_kmh: Array,
-        evidence: Evidence,
         foreseen: Moments,
-        index: Index,
-        speeds: Array,
-        flows: Array,
+        evidence: Evidence,
+        kinds: Kinds,
     ) -> tuple[Array, sparse.csr_array] | None:
-        """A shift and a spread, as `Filter.perturb` takes them. `speeds` and `flows` are the detectors' rows."""
+        """A shift and a further spread, as `Filter.perturb` takes them, if there is any surprise."""
         shift = np.zeros(self._height)
         belief = (state, conditions.free_speed_kmh, conditions.capacity_vph, predicted_kmh, *foreseen)
-        measured = (evidence.values, evidence.variances, index.cell, index.span_m, speeds, flows, index.others)
-        found = _spread(self._road, *self._limits_sd, *belief, *measured, shift)
+        found = _spread(self._road, *self._limits_sd, *belief, evidence.values, evidence.variances, *kinds, shift)
         return found and (shift, matrix_of(*found))
 
 

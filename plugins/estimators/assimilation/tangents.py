@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from roadfuse.plugins.estimators.assimilation.system import TrafficSystem
 
 PRECISION = np.float32  # of the tangents: its rounding is far below what is dropped
-NEGLIGIBLE = 1e-5  # a smaller derivative of one logarithm by another is dropped
+NEGLIGIBLE = 1e-4  # a smaller derivative of one logarithm by another is dropped
 
 
 class Pattern(NamedTuple):

@@ -3,28 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from roadfuse.core.contracts.filter import Trail
-from roadfuse.core.contracts.observation import FLOW_OFFSET_VPH, SPEED_OFFSET_KMH, Stencil, Traffic
+from roadfuse.core.contracts.observation import FLOW_OFFSET_VPH, SPEED_OFFSET_KMH, Stencil, Traffic, stencil
 from roadfuse.core.contracts.state import Field
-from roadfuse.core.measurements import Readings
+from roadfuse.core.measurements import NO_SENSOR, Readings, known_s
 from roadfuse.core.numerics.elementary import exp
 from roadfuse.networks.arrays import Array, kernel
 from roadfuse.networks.cells import Cells
 
 
+class View(NamedTuple):
+    """What follows from where and when some readings were taken."""
+
+    stencil: Stencil
+    detectors: Array  # the fixed sensors' readings that are new in the latest interval, in driving order
+    looks_back: bool
+
+
+def view(
+    cells: Cells,
+    interval_s: float,
+    window: int,
+    sensor: Array,
+    link: Array,
+    offset_m: Array,
+    ago_s: Array,
+    duration_s: Array,
+) -> View:
+    seen = stencil(cells, interval_s, window, link, offset_m, ago_s, duration_s)
+    detectors = np.flatnonzero((sensor != NO_SENSOR) & (known_s(-ago_s, duration_s) > -interval_s))
+    in_order = np.argsort(cells.at(link, offset_m)[detectors], kind="stable")
+    return View(seen, detectors[in_order], bool((ago_s > interval_s).any()))
+
+
 class FieldTraffic(Traffic):
-    """The best estimates, oldest first, as a batch of one. `stencils` takes what `stencil` takes of the readings."""
+    """The best estimates, oldest first, as a batch of one. `views` is `view` for the same cells and intervals."""
 
     def __init__(
-        self, fields: Sequence[Field], cells: Cells, interval_s: float, window: int, stencils: Callable[..., Stencil]
+        self, fields: Sequence[Field], cells: Cells, interval_s: float, window: int, views: Callable[..., View]
     ) -> None:
         self.cells, self.interval_s, self.window = cells, interval_s, window
         self.end_s, self.free_speed_kmh = fields[-1].time_s + interval_s, fields[-1].free_speed_kmh
-        self._fields, self._stencils = fields, stencils
-        self._seen: dict[int, tuple[Stencil, Readings]] = {}  # by the readings' id, which holding them keeps unique
+        self._fields, self._views = fields, views
+        self._seen: dict[int, tuple[View, Readings]] = {}  # by the readings' id, which holding them keeps unique
 
     def speed_kmh(self, ages: Array, cells: Array) -> Array:
         return self._values("speed_kmh", ages, cells)
@@ -32,11 +57,15 @@ class FieldTraffic(Traffic):
     def flow_vph(self, ages: Array, cells: Array) -> Array:
         return self._values("flow_vph", ages, cells)
 
+    def view(self, readings: Readings) -> View:
+        if (known := self._seen.get(id(readings))) is None:
+            where = (readings.sensor, readings.link, readings.offset_m)
+            known = self._views(*where, self.end_s - readings.time_s, readings.duration_s), readings
+            self._seen[id(readings)] = known
+        return known[0]
+
     def at(self, field: Callable[[Array, Array], Array], readings: Readings) -> Array:
-        if id(readings) not in self._seen:
-            when = (self.end_s - readings.time_s, readings.duration_s)
-            self._seen[id(readings)] = self._stencils(readings.link, readings.offset_m, *when), readings
-        ages, cells, weights, starts = self._seen[id(readings)][0]
+        ages, cells, weights, starts = self.view(readings).stencil
         values = field(ages, cells)
         if len(values) != len(ages):
             raise ValueError(f"the field gave {len(values)} rows for {len(ages)} ages and cells")
