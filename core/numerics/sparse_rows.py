@@ -35,28 +35,21 @@ def _blank(height: int, width: int) -> sparse.csr_array:
 
 
 @kernel
-def multiply(rows: Rows, full: Array, out: Array) -> None:
-    """Fill `out` with as many of the first rows of `rows @ full`. Both lie in memory row by row."""
+def product(rows: Rows, full: Array) -> Array:
+    """`rows @ full`, in the precision of `full`, which must lie in memory row by row."""
     starts, columns, values = rows
     width, lanes = full.shape[1], STRIP_BYTES // full.itemsize
+    out = np.empty((len(starts) - 1, width), full.dtype)
     if width >= lanes:
         for left in range(0, width, lanes):
             first = min(left, width - lanes)  # the last strip overlaps the one before
             for i in range(len(out)):
                 fill_strip(out, (i, first), columns, values, (starts[i], starts[i + 1]), full, first)
-        return
+        return out
+    out[:] = 0
     for i in range(len(out)):
-        for k in range(width):
-            out[i, k] = 0
         for position in range(starts[i], starts[i + 1]):
             value, row = values[position], columns[position]
             for k in range(width):
                 out[i, k] += value * full[row, k]
-
-
-@kernel
-def product(rows: Rows, full: Array) -> Array:
-    """`rows @ full`, in the precision of `full`."""
-    out = np.empty((len(rows[0]) - 1, full.shape[1]), full.dtype)
-    multiply(rows, full, out)
     return out

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from roadfuse.core.config import Deployment
+from roadfuse.core.config import SourceConfig
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.state.stations import SPEEDS
 
 TRAVEL_TIME = "travel-time"
 
 
-def with_source_noise(batch: Measurements, deployment: Deployment) -> Measurements:
-    """The batch less each source's mean errors, and with its standard deviations."""
-    if not any(source.noise for source in deployment.sources):
+def with_source_noise(batch: Measurements, sources: Mapping[int, SourceConfig]) -> Measurements:
+    """The batch less the mean errors of some sources, by number, and with their standard deviations."""
+    if not sources:
         return batch
     readings, trips = dict(batch.readings), batch.traversals
-    for number, source in enumerate(deployment.sources):
+    for number, source in sources.items():
         for quantity, noise in source.noise.items():
             for name in readings.keys() & (SPEEDS if quantity == "speed" else {quantity}):
                 each, own = readings[name], readings[name].source == number

@@ -30,9 +30,10 @@ NO_WAY = "no way leads from its start to its end"
 
 def matched(batch: Measurements, matchers: list[Matcher], end_s: float) -> Measurements:
     """The batch with what the matchers make of its sightings and fixes, in their place."""
+    if not (matchers or len(batch.sightings.row) or len(batch.fixes.row)):
+        return batch
     found = [matcher.match(batch, end_s) for matcher in matchers]
-    own = Measurements(dict(sorted(batch.readings.items())), batch.traversals)
-    return Measurements.join([own, *found]) if found else own
+    return Measurements.join([Measurements(batch.readings, batch.traversals), *found])
 
 
 class StateTask(Task):
@@ -50,6 +51,7 @@ class StateTask(Task):
         self.estimator: StateEstimator = site.plugin("estimator", config.estimator, site)
         self.cells = self.estimator.cells
         self._rows = ResultRows(site, self.cells)
+        self._noisy_sources = {number: source for number, source in enumerate(site.deployment.sources) if source.noise}
         self.forecaster = Forecaster(self.estimator, config.forecast_s)
         self.routes = [RouteTimes(name, links, self.cells, self.interval_s) for name, links in site.routes.items()]
         self.past: deque[Field] = deque(maxlen=math.ceil(PAST_S / self.interval_s) + 1)
@@ -64,7 +66,7 @@ class StateTask(Task):
             yield from (route.depart(end_s - self.interval_s, None) for route in self.routes)
         scene = Scene(end_s, self.cells, self.past)
         batch = matched(batch, self.matchers, end_s)
-        batch = self.alarms.watch(with_source_noise(batch, self.site.deployment), scene)
+        batch = self.alarms.watch(with_source_noise(batch, self._noisy_sources), scene)
         yield from self.alarms.rows
         for alarm in self.alarms.accused:
             if alarm.sensor is not None:

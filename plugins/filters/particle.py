@@ -34,16 +34,17 @@ class Particle(SampleFilter):
     def update(self, evidence: Evidence) -> None:
         if not len(evidence.values):
             return
-        carried = [self.members, *(self.ring[slot] for slot in map(self.slot, range(evidence.depth)))]
-        power_left = 1.0
-        for rounds_left in reversed(range(self.settings.rounds)):
+        carried, power_left = [self.members], 1.0
+        for age in range(evidence.depth):
+            carried.append(self.ring[self.slot(age)])
+        for rounds_left in range(self.settings.rounds - 1, -1, -1):
             log_weights = log_likelihoods(evidence.values, evidence.variances, self.expected(evidence))
-            log_weights *= power_left
-            power = tempering(log_weights, self.settings.least_effective * self.count)
+            least_effective = self.settings.least_effective * self.count
+            power = power_left * tempering(power_left * log_weights, least_effective) if least_effective else power_left
             survivors = residual_resample(weights_of(log_weights, power), self.rng)
             for values in carried:
                 _keep(values, survivors)
-            power_left *= 1 - power
+            power_left -= power
             if not (power_left and rounds_left):
                 return
             self._part_copies(carried)
@@ -62,7 +63,7 @@ def tempering(log_weights: Array, least_effective: float) -> float:
     def spare(log_power: float) -> float:
         return effective_count(weights_of(log_weights, math.exp(log_power))) - least_effective
 
-    return 1.0 if least_effective <= 1 or spare(0.0) >= 0 else math.exp(optimize.brentq(spare, -100.0, 0.0, xtol=0.01))
+    return 1.0 if spare(0.0) >= 0 else math.exp(optimize.brentq(spare, -100.0, 0.0, xtol=0.01))
 
 
 @kernel
@@ -90,9 +91,10 @@ def effective_count(weights: Array) -> float:
 def residual_resample(weights: Array, rng: np.random.Generator, count: int | None = None) -> Array:
     """The indices that survive: each as often as its weight surely earns, and the rest by lot."""
     copies, chances = np.empty(len(weights), np.int64), np.empty(len(weights))
-    if missing := _share_out(weights, count or len(weights), copies, chances):
-        copies += rng.multinomial(missing, chances)
-    return np.arange(len(weights), dtype=np.uint32).repeat(copies)
+    survivors = np.empty(count or len(weights), np.uint32)
+    missing = _share_out(weights, len(survivors), copies, chances)
+    _list_copies(copies, rng.multinomial(missing, chances) if missing else np.zeros_like(copies), survivors)
+    return survivors
 
 
 @kernel
@@ -103,6 +105,15 @@ def _share_out(weights: Array, count: int, copies: Array, chances: Array) -> int
         chances[k] = max(count * weights[k] - copies[k], 0.0)
     chances /= chances.sum()
     return int(count - copies.sum())
+
+
+@kernel
+def _list_copies(sure: Array, drawn: Array, survivors: Array) -> None:
+    taken = 0
+    for k in range(len(sure)):
+        for _ in range(sure[k] + drawn[k]):
+            survivors[taken] = k
+            taken += 1
 
 
 @kernel

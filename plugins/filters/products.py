@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from roadfuse.core.numerics.sparse_rows import Rows, multiply, product, rows_of
+from roadfuse.core.numerics.sparse_rows import Rows, product, rows_of
 from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.networks.arrays import Array, kernel
 
 TILE = STRIP_BYTES // 8  # values in a strip
+index = np.uint64  # unsigned, it needs no check for counting from the end, which can double a loop's time
 
 
 class Sparse(NamedTuple):
@@ -139,13 +140,22 @@ def _mixed(weights: Array, chosen: Array, rows: Rows, width: int) -> Rows:
 
 @kernel
 def _sparse_sandwich(rows: Rows, full: Array, out: Array) -> None:
-    """A band of the first product at a time, which stays in the cache until the second has used it."""
+    """A band of the first product at a time, which stays in the cache until the second has used it.
+
+    From the bottom up, since a band is needed only in the columns that the rows from it down read.
+    """
     starts, columns, values = rows
-    band, turned = np.empty((TILE, len(full))), np.empty((len(full), TILE))
-    for next_top in range(0, len(out), TILE):
-        top = min(next_top, len(out) - TILE)
-        multiply((starts[top:], columns, values), full, band)
-        for column in range(len(full)):
+    size, least = len(full), len(full) - TILE
+    band, turned = np.empty((TILE, size)), np.empty((size, TILE))
+    for bottom in range(len(out), 0, -TILE):
+        top = max(bottom - TILE, 0)
+        for position in range(starts[top], starts[top + TILE]):
+            least = min(least, columns[position])
+        for next_left in range(least, size, TILE):
+            left = min(next_left, size - TILE)
+            for i in range(TILE):
+                fill_strip(band, (i, left), columns, values, (starts[top + i], starts[top + i + 1]), full, left)
+        for column in range(index(least), index(size)):
             for i in range(TILE):
                 turned[column, i] = band[i, column]
         for i in range(top, len(out)):
@@ -158,7 +168,7 @@ def _transposed(full: Array) -> Array:
     turned = np.empty(full.shape[::-1])
     for top in range(0, full.shape[0], TILE):
         for column in range(full.shape[1]):
-            for row in range(top, min(top + TILE, full.shape[0])):
+            for row in range(index(top), index(min(top + TILE, full.shape[0]))):
                 turned[column, row] = full[row, column]
     return turned
 
@@ -184,11 +194,11 @@ def _sparse_forms(rows: Rows, full: Array) -> Array:
     starts, columns, values = rows
     forms = np.zeros(len(starts) - 1)
     for i in range(len(forms)):
-        for one in range(starts[i], starts[i + 1]):
-            row, total = full[columns[one]], 0.0
-            for other in range(starts[i], one):
-                total += values[other] * row[np.uint32(columns[other])]
-            forms[i] += values[one] * (2 * total + values[one] * row[columns[one]])
+        for one in range(index(starts[i]), index(starts[i + 1])):
+            row, total = index(columns[one]), 0.0
+            for other in range(index(starts[i]), one):
+                total += values[other] * full[row, index(columns[other])]
+            forms[i] += values[one] * (2 * total + values[one] * full[row, row])
     return forms
 
 
@@ -205,7 +215,7 @@ def _sparse_squares(rows: Rows) -> Array:
 @kernel
 def mirror(full: Array) -> None:
     """Copy the lower triangle onto the upper."""
-    for top in range(0, len(full), TILE):
-        for column in range(min(top + TILE, len(full))):
-            for row in range(max(top, column + 1), min(top + TILE, len(full))):
+    for left in range(0, len(full), TILE):
+        for row in range(index(left), index(len(full))):
+            for column in range(index(left), min(index(left + TILE), row)):
                 full[column, row] = full[row, column]

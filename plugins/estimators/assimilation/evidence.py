@@ -95,7 +95,7 @@ class Witness(Stateful):
             _compare_expected(expected, index.offset)
             return expected
 
-        speeds, flows = (index.rows[name][detectors[name]] if name in detectors else NO_ROWS for name in DETECTED)
+        speeds, flows = [index.rows[name][detectors[name]] if name in detectors else NO_ROWS for name in DETECTED]
         kinds = Kinds(index.cell, index.span_m, speeds, flows, index.others)
         return Evidence(values, variances, expect, depth, index.locality), kinds
 
