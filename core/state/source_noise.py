@@ -6,15 +6,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from roadfuse.core.config import SourceConfig
+from roadfuse.core.config import Deployment, SourceConfig
 from roadfuse.core.measurements import Measurements
 from roadfuse.core.state.stations import SPEEDS
 
 TRAVEL_TIME = "travel-time"
 
 
+def noisy_sources(deployment: Deployment) -> dict[int, SourceConfig]:
+    """The sources whose errors it gives, by number."""
+    return {number: source for number, source in enumerate(deployment.sources) if source.noise}
+
+
 def with_source_noise(batch: Measurements, sources: Mapping[int, SourceConfig]) -> Measurements:
-    """The batch less the mean errors of some sources, by number, and with their standard deviations."""
+    """The batch less the mean errors of some sources, and with their standard deviations."""
     if not sources:
         return batch
     readings, trips = dict(batch.readings), batch.traversals

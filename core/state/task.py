@@ -17,7 +17,7 @@ from roadfuse.core.site import Site
 from roadfuse.core.state.alarms import AlarmBook
 from roadfuse.core.state.forecast import ISSUE_S, Forecaster
 from roadfuse.core.state.rows import ResultRows
-from roadfuse.core.state.source_noise import with_source_noise
+from roadfuse.core.state.source_noise import noisy_sources, with_source_noise
 from roadfuse.core.state.stations import merged
 from roadfuse.core.state.travel_times import RouteTimes
 from roadfuse.core.state.trips import paths
@@ -51,7 +51,7 @@ class StateTask(Task):
         self.estimator: StateEstimator = site.plugin("estimator", config.estimator, site)
         self.cells = self.estimator.cells
         self._rows = ResultRows(site, self.cells)
-        self._noisy_sources = {number: source for number, source in enumerate(site.deployment.sources) if source.noise}
+        self._noisy_sources = noisy_sources(site.deployment)
         self.forecaster = Forecaster(self.estimator, config.forecast_s)
         self.routes = [RouteTimes(name, links, self.cells, self.interval_s) for name, links in site.routes.items()]
         self.past: deque[Field] = deque(maxlen=math.ceil(PAST_S / self.interval_s) + 1)

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from roadfuse.core.contracts.model import Conditions, TrafficModel
-from roadfuse.core.numerics.elementary import exp, exponentiate
-from roadfuse.core.numerics.sparse_rows import Rows, product, rows_of
-from roadfuse.networks.arrays import Array, kernel
+from roadfuse.core.numerics.sparse_rows import rows_of
+from roadfuse.networks.arrays import Array
 from roadfuse.networks.errors import InputError
+from roadfuse.plugins.estimators.assimilation import parameter_kernels as kernels
 from roadfuse.plugins.estimators.assimilation.layout import Layout
 from roadfuse.plugins.estimators.assimilation.settings import AssimilationSettings
 from roadfuse.plugins.estimators.assimilation.unknowns import HOUR_S, given_at, unknowns
@@ -23,8 +23,6 @@ USUAL_RAMP_VPH = 400.0
 USUAL_RAMP_SHARE = 0.1
 OPEN_EXIT = 0.5  # an exit ramp is taken to lead onto a road half as dense
 CRITICAL_SHARES = (0.5, 0.95)  # of the free speed: outside these the diagram loses its shape
-ARRIVAL_VARIANCE = 0.5  # of a count, per vehicle: traffic is more regular than Poisson's 1
-DEEP_BOTTLENECK = 4.0  # a bottleneck's walk grows by this factor for each unit of its depth
 
 
 class Parameters:
@@ -76,7 +74,7 @@ class Parameters:
     def advance(self, values: Array, noise: Array, trend: Array) -> Conditions:
         """Move the parameters on by an interval, in place, and give its conditions. `trend` is a known change."""
         now = np.empty_like(values)
-        _wander(values, now, noise, trend, *self._law)
+        kernels.wander(values, now, noise, trend, *self._law)
         return self.conditions(now)
 
     def bounded(self, values: Array) -> Array:
@@ -84,13 +82,13 @@ class Parameters:
 
     def conditions(self, values: Array) -> Conditions:
         table = np.empty((self._kinds[-1].stop, values.shape[1]), values.dtype)
-        _fill_conditions(table, np.ascontiguousarray(values), *self._recipe)
+        kernels.fill_conditions(table, np.ascontiguousarray(values), *self._recipe)
         return Conditions(*self._by_kind(table))
 
     def walk_amplitude(self, values: Array) -> Array:
         """What turns the walk of a batch of one into noise that is added before the step."""
         amplitude = 1 / self.decay
-        amplitude[self.rows["bottleneck"]] *= _depth_factor.py_func(values[self.rows["bottleneck"], 0])  # type: ignore[attr-defined]
+        amplitude[self.rows["bottleneck"]] *= kernels.depth_factor(values[self.rows["bottleneck"], 0])
         return np.asarray(amplitude)
 
     def slopes(self, conditions: Conditions, log_slopes: Array) -> Array:
@@ -113,7 +111,7 @@ class Parameters:
 
     def chance_sd(self, values: Array) -> Array:
         """Of the demands and turning shares, for a batch of one."""
-        return np.asarray(_chance_sd.py_func(self._usual_vehicles * np.exp(values[self.chancy, 0])))  # type: ignore[attr-defined]
+        return np.asarray(kernels.chance_sd(self._usual_vehicles * np.exp(values[self.chancy, 0])))
 
     def _recipe_of_conditions(self) -> tuple[Any, ...]:
         """Most cells have the conditions of the cell before, so only the rows that differ are worked out."""
@@ -169,74 +167,3 @@ class Parameters:
         return sparse.vstack(
             [free, critical, capacity, gain, of["inflow"], split, of["beyond"]], format="csr", dtype=np.float32
         )
-
-
-@kernel
-def _depth_factor(value: Any) -> Any:
-    return np.float32(1) + np.float32(DEEP_BOTTLENECK) * np.maximum(-value - np.float32(0.2), np.float32(0))
-
-
-@kernel
-def _chance_sd(vehicles: Any) -> Any:
-    return np.sqrt(np.float32(ARRIVAL_VARIANCE) / (vehicles + np.float32(1)))
-
-
-@kernel
-def _wander(
-    values: Array,
-    now: Array,
-    noise: Array,
-    trend: Array,
-    walk: Rows,
-    decay: Array,
-    centre: Array,
-    low: Array,
-    high: Array,
-    first_bottleneck: int,
-    last_bottleneck: int,
-    first_chancy: int,
-    usual_vehicles: Array,
-) -> None:
-    """Move the values, and fill `now` with those for this interval alone."""
-    real, steps = values.dtype.type, product(walk, noise)
-    for i in range(first_bottleneck, last_bottleneck):
-        for k in range(values.shape[1]):
-            steps[i, k] *= _depth_factor(values[i, k])
-    for i in range(len(values)):
-        kept, drift = real(decay[i]), real(centre[i] * (1 - decay[i]) + trend[i])
-        lowest, highest = real(low[i]), real(high[i])
-        for k in range(values.shape[1]):
-            values[i, k] = now[i, k] = min(max(kept * values[i, k] + drift + steps[i, k], lowest), highest)
-    for i in range(len(usual_vehicles)):
-        usual, row, draws = real(usual_vehicles[i]), now[first_chancy + i], noise[len(noise) - len(usual_vehicles) + i]
-        for k in range(len(row)):
-            row[k] += _chance_sd(usual * exp(row[k])) * draws[k]
-
-
-@kernel
-def _fill_conditions(
-    table: Array,
-    values: Array,
-    effect: Rows,
-    log_usual: Array,
-    row_of: Array,
-    first_gain: int,
-    last_gain: int,
-    forks: Array,
-) -> None:
-    real, batch, distinct = values.dtype.type, values.shape[1], product(effect, values)
-    for i in range(len(distinct)):
-        for k in range(batch):
-            distinct[i, k] += real(log_usual[i])
-    exponentiate(distinct)
-    for i in range(len(table)):
-        row, less = row_of[i], real(first_gain <= i < last_gain)
-        for k in range(batch):
-            table[i, k] = distinct[row, k] - less
-    for first, last in forks:
-        for k in range(batch):
-            total = real(0)
-            for i in range(first, last):
-                total += table[i, k]
-            for i in range(first, last):
-                table[i, k] /= total

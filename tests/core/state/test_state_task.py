@@ -9,7 +9,7 @@ from roadfuse.core.contracts.state import Field
 from roadfuse.core.ledger import Fate, Ledger
 from roadfuse.core.measurements import Measurements, Readings, Traversals
 from roadfuse.core.state.driving import drive
-from roadfuse.core.state.source_noise import with_source_noise
+from roadfuse.core.state.source_noise import noisy_sources, with_source_noise
 from roadfuse.core.state.stations import Stations, merged
 from roadfuse.core.state.task import StateTask
 from roadfuse.core.state.travel_times import RouteTimes
@@ -56,9 +56,8 @@ def test_a_sources_noise_settings_apply_to_it_alone():
     sources = [{"name": "plain", "sensor": "loop"}, {"name": "known", "sensor": "loop", "noise": noise}]
     speeds = Readings.of(source=[0, 1], time_s=0, link=0, offset_m=0, value=80)
     trips = Traversals.of(source=[0, 1], time_s=0, duration_s=100, link=0, offset_m=0, to_link=0, to_offset_m=900)
-    batch = with_source_noise(
-        Measurements({"spot-speed": speeds}, trips), Deployment(name="d", network={}, state={}, sources=sources)
-    )
+    noisy = noisy_sources(Deployment(name="d", network={}, state={}, sources=sources))
+    batch = with_source_noise(Measurements({"spot-speed": speeds}, trips), noisy)
     np.testing.assert_equal([batch.of("spot-speed").value, batch.of("spot-speed").sd], [[80, 76], [np.nan, 2]])
     np.testing.assert_equal([batch.traversals.duration_s, batch.traversals.known_s], [[100, 82], [100, 100]])
 
