@@ -73,7 +73,8 @@ class SampleFilter(Filter):
         return draws
 
     def _trail(self, ages: Array, rows: Array) -> Array:
-        if len(ages) == len(rows) and not np.count_nonzero(ages):  # the usual case, and far quicker
+        ages, rows = np.asarray(ages), np.asarray(rows)
+        if ages.shape == rows.shape and not np.count_nonzero(ages):  # the usual case, and far quicker
             return np.asarray(self.ring[self.newest].take(rows, axis=0))
         return np.asarray(self.ring[self.slot(ages), rows])
 

@@ -29,8 +29,14 @@ class UnscentedKalman(GaussianFilter):
 
     def linearise_step(self) -> Linearisation:
         size, noises = len(self.mean), self.system.noise_size
-        self._root = linalg.cholesky(self.covariance, lower=True, check_finite=False)
-        axes = self.settings.spread_sd * linalg.block_diag(self._root, np.eye(noises))
+        root = linalg.cholesky(self.covariance, lower=True, check_finite=False)
+        # Until the update the earlier state is reckoned along the points' axes. Slopes by the state itself would need
+        # the root's inverse, whose rounding can turn a nearly singular covariance indefinite.
+        self.covariance = np.eye(size)
+        self.past_covariance = [
+            linalg.solve_triangular(root, each.T, lower=True, check_finite=False).T for each in self.past_covariance
+        ]
+        axes = self.settings.spread_sd * linalg.block_diag(root, np.eye(noises))
         points = np.hstack([np.zeros((size + noises, 1)), axes, -axes])
         values = np.concatenate(self.system.advance(self.mean[:, None] + points[:size], points[size:]))
         step = self._fitted(values)
@@ -53,10 +59,9 @@ class UnscentedKalman(GaussianFilter):
 
     def _fitted(self, values: Array) -> Linearisation:
         """From a function's values at the centre, the points ahead and the points behind."""
-        spread_sd, size = self.settings.spread_sd, len(self._root)
+        spread_sd, size = self.settings.spread_sd, len(self.mean)
         ahead, behind = np.split(values[:, 1:] - values[:, :1], 2, axis=1)
         slopes, curvatures = (ahead - behind) / (2 * spread_sd), (ahead + behind) / (2 * spread_sd)
         shift = curvatures.sum(axis=1, keepdims=True) / spread_sd
-        by_state = linalg.solve_triangular(self._root, slopes[:, :size].T, lower=True, trans="T", check_finite=False).T
         by_noise = np.hstack([slopes[:, size:], curvatures, np.sqrt(self.settings.centre_weight) * shift])
-        return Linearisation((values[:, :1] + shift)[:, 0], by_state, by_noise)
+        return Linearisation((values[:, :1] + shift)[:, 0], slopes[:, :size], by_noise)

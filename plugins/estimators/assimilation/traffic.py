@@ -74,11 +74,11 @@ class FieldTraffic(Traffic):
         return means
 
     def _values(self, name: str, ages: Array, cells: Array) -> Array:
-        fields = self._fields
-        if not np.count_nonzero(ages):
-            return np.asarray(getattr(fields[-1], name)[cells][:, None])
+        fields, ages, cells = self._fields, np.asarray(ages), np.asarray(cells)
+        if ages.shape == cells.shape and not np.count_nonzero(ages):
+            return np.asarray(getattr(fields[-1], name)[cells][..., None])
         ages = np.minimum(ages, len(fields) - 1)
-        return np.array([getattr(fields[-1 - age], name) for age in range(ages.max() + 1)])[ages, cells, None]
+        return np.array([getattr(fields[-1 - age], name) for age in range(ages.max(initial=0) + 1)])[ages, cells, None]
 
 
 class TrailTraffic(FieldTraffic):

@@ -151,3 +151,15 @@ def test_tempering_keeps_particles_alive_under_any_likelihood():
     log_weights = -1e6 * np.random.default_rng(0).random(200)
     weights = special.softmax(particle.tempering(log_weights, 50) * log_weights)
     assert particle.effective_count(weights) == pytest.approx(50, rel=0.02)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.5, 0.7])
+def test_ukf_keeps_a_nearly_singular_belief_positive_definite(share):
+    # The first two rows are all but one, and the third leans on their difference.
+    spread = np.array([[1, 0, 0], [1, 1e-5, 0], [0, share, 1]])
+    ours = started("ukf", Toy(lambda states: states[2] ** 3 * [[1], [0.7], [-1.3]], np.zeros((3, 1))), [0] * 3, spread)
+    cubes = np.linalg.cholesky(ours.covariance)[2] ** 3  # what the points ahead become; those behind mirror them
+    ours.predict()
+    ours.update(evidence([], [], lambda state: state[:0]))
+    assert np.linalg.eigvalsh(ours.covariance).min() > 0
+    assert ours.state().sd == pytest.approx(np.linalg.norm(cubes) * np.array([1, 0.7, 1.3]), rel=1e-8)
