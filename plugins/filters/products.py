@@ -12,7 +12,7 @@ from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.networks.arrays import Array, kernel
 
 TILE = STRIP_BYTES // 8  # values in a strip
-index = np.uint64  # unsigned, it needs no check for counting from the end, which can double a loop's time
+index: Any = np.uint64  # unsigned, it needs no check for counting from the end, which can double a loop's time
 
 
 class Sparse(NamedTuple):

@@ -78,7 +78,7 @@ class Compositional(TrafficModel):
         _advance(states, means, conditions, *self._fixed(step_s, states.dtype, states.shape[2]), noise, steps)
         return Motion(states, means[0], means[1])
 
-    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Any, ...]:
+    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Connections, Array, Array, Array]:
         """The connections, the order of the cells, hours per km and lanes by cell and member, and the rules."""
         own, share = self.settings, step_s / REFERENCE_STEP_S
         rules = (

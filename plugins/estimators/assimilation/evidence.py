@@ -41,7 +41,7 @@ class Index(NamedTuple):
     """What follows from the places of some observations."""
 
     rows: dict[str, Array]  # by observation model
-    others: Array
+    others: Array  # the rows that are neither speeds nor flows
     cell: Array
     span_m: Array
     offset: Array  # NaN where values are compared as they are
@@ -69,7 +69,8 @@ class Witness(Stateful):
     ) -> tuple[Evidence, Kinds]:
         """The evidence, and what its rows are. `fields` end with the prediction; `reach_m` is by cell."""
         best = FieldTraffic(fields, self.cells, self.interval_s, self.window, self._views)
-        observations, detectors, places = [], {}, []
+        observations, detectors = [], {}
+        places: list[Any] = []
         for name, columns in measured.items():
             observations.append(each := self._observer(name).observe(columns, best))
             places += (each.cell, each.span_m, each.offset)

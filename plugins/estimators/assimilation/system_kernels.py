@@ -15,6 +15,7 @@ JAM_DENSITY_SHARE = 1.1  # of the critical density: where a queue's noise takes 
 
 @kernel
 def decode(states: Array, offset: Array, highest: Array, traffic: Array) -> None:
+    """Fill `traffic` from the logarithms in the first rows of the states."""
     rows = traffic.reshape(len(offset), -1)
     for i in range(len(rows)):
         for k in range(rows.shape[1]):
@@ -52,6 +53,7 @@ def between(free: float, jammed: float, jam: Array) -> Array:
 def shake(
     traffic: Array, critical_vpkm: Array, shape: Rows, draws: Array, free_sd: float, jam_sd: float, mean: float
 ) -> None:
+    """Give the densities a slice's noise, in place."""
     sd = between(free_sd, jam_sd, jam_shares(traffic[0], critical_vpkm)).ravel()
     factors = product(shape, draws)
     logs = factors.reshape(-1)
@@ -64,6 +66,7 @@ def shake(
 
 @kernel
 def add_share(means: Array, flow_vph: Array, density_vpkm: Array, share: float) -> None:
+    """Add a slice to the interval's mean flows, and below them its mean densities."""
     totals, flows, densities = means.reshape(2, -1), flow_vph.ravel(), density_vpkm.ravel()
     for i in range(len(flows)):
         totals[0, i] += means.dtype.type(share) * flows[i]
@@ -95,6 +98,7 @@ def to_detailed_outputs(
     flow_sd: float,
     jam_sd: float,
 ) -> None:
+    """As `to_outputs`, with the noise by which true traffic differs from the model's within an interval."""
     jam = jam_shares(means[len(free_kmh) :], critical_vpkm)
     to_outputs(means, free_kmh)
     for number, (draws, free_sd) in enumerate(((speed_draws, speed_sd), (flow_draws, flow_sd))):
