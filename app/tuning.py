@@ -20,7 +20,7 @@ def tune_process() -> None:
     # A full collection walks every object of the libraries, for 0.1 s. Do so rarely, and not on the way out.
     gc.set_threshold(*gc.get_threshold()[:2], YOUNG_COLLECTIONS_TO_A_FULL)
     atexit.register(gc.freeze)
-    # Keep freed arrays for the next interval. Fresh pages from the system cost a long road a fifth of its time.
+    # Keep freed arrays for the next interval. Fresh pages from the system cost a long road up to a sixth of its time.
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(GLIBC_TRIM_THRESHOLD, KEPT_BYTES)

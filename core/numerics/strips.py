@@ -1,6 +1,6 @@
 """A sparse row times a strip of a dense matrix, summed in vector registers.
 
-Numba's own loops write the sum to memory after every few entries, and take three times as long.
+Numba's own loops write the sum to memory after every few entries, and take about twice as long.
 """
 
 from __future__ import annotations

@@ -56,6 +56,8 @@ class Parameters:
         self._by_kind = itemgetter(*self._kinds)
         self._usual = self._usual_conditions(model, own)
         self._effect = self._effects()
+        sources = np.unique(ways.source[layout.branches])
+        self._forks = self._kinds[5].start + np.column_stack([ways.out_start[sources], ways.out_start[sources + 1]])
         self._recipe = self._recipe_of_conditions()
 
         self.chancy = slice(self.rows["inflow"].start, self.rows["branch"].stop)
@@ -115,11 +117,9 @@ class Parameters:
 
     def _recipe_of_conditions(self) -> tuple[Any, ...]:
         """Most cells have the conditions of the cell before, so only the rows that differ are worked out."""
-        effect, log_usual, ways = self._effect, np.log(np.concatenate(self._usual)), self.cells.connections
+        effect, log_usual = self._effect, np.log(np.concatenate(self._usual))
         differs = np.r_[True, (abs(effect[1:] - effect[:-1]).sum(axis=1) > 0) | (np.diff(log_usual) != 0)]
-        gains, sources = self._kinds[3], np.unique(ways.source[self.layout.branches])
-        self._forks = self._kinds[5].start + np.column_stack([ways.out_start[sources], ways.out_start[sources + 1]])
-        distinct = rows_of(effect[differs], np.float32)
+        distinct, gains = rows_of(effect[differs], np.float32), self._kinds[3]
         return distinct, log_usual[differs], np.cumsum(differs) - 1, gains.start, gains.stop, self._forks
 
     def _usual_conditions(self, model: TrafficModel, own: AssimilationSettings) -> Conditions:
