@@ -23,6 +23,7 @@ class Linearisation(NamedTuple):
     """A step without noise, and its derivatives. Rows are the next state followed by the outputs.
 
     Noise that adds to the state before the step is cheaper given as such: its covariance is `before @ before.T`.
+    If `by_state` is in single precision, a filter may keep its covariance so too.
     """
 
     values: Array

@@ -25,7 +25,8 @@ from roadfuse.plugins.filters.products import (
     times,
 )
 
-JITTER = 1e-10  # relative: far above rounding and far below any real variance, it keeps covariances positive definite
+# By bytes in a value. Relative: above rounding and far below any real variance, it keeps covariances positive definite.
+JITTER = {8: 1e-10, 4: 1e-6}
 TINY_VARIANCE = 1e-14
 
 
@@ -43,6 +44,7 @@ class GaussianFilter(Filter):
     Outputs share the step's noise with the state, which is the correlated form of the adaptive METANET paper.
     They never join the covariance: earlier ones keep their own variance and their covariance with the state.
     A measurement that looks back is taken to see the same deviation at every age.
+    The covariance has the precision of A: passes over it are most of the work, and single precision halves them.
     """
 
     memory = ("mean", "covariance", "output_mean", "output_variance", "past_covariance")
@@ -78,9 +80,11 @@ class GaussianFilter(Filter):
         """`covariance` stays that of the earlier state until the update, which needs it."""
         step, size = self.linearise_step(), len(self.mean)
         self.step = Slopes(step.values, taken(step.by_state), taken(step.by_noise))
+        precision = np.float32 if step.by_state.dtype == np.float32 else float
+        self.covariance = self.covariance.astype(precision, copy=False)
         if step.before is not None:
             add_gram(self.covariance, taken(step.before))
-        if self._spare.shape != self.covariance.shape:
+        if (self._spare.shape, self._spare.dtype) != (self.covariance.shape, precision):
             self._spare = np.zeros_like(self.covariance)
         moves, outputs = parted(self.step.by_state, size)
         sandwich(moves, self.covariance, self._spare)
@@ -134,7 +138,8 @@ class GaussianFilter(Filter):
         self.past_covariance = past
         covariance = add_gram(self._spare, kicks)
         if len(surprise):  # in place, and only the lower triangle
-            covariance = linalg.blas.dsyrk(-1.0, gains[:size].T, 1.0, covariance.T, trans=1, overwrite_c=True).T
+            syrk = linalg.get_blas_funcs("syrk", [covariance])
+            covariance = syrk(-1.0, gains[:size].T, 1.0, covariance.T, trans=1, overwrite_c=True).T
         self._spare, self.covariance, self._updated = self.covariance, self._repaired(covariance), True
 
     def state(self) -> Moments:
@@ -155,15 +160,16 @@ class GaussianFilter(Filter):
         if not len(evidence.values):
             return np.empty((len(self.step.values), 0)), np.empty((len(self.mean), 0)), np.empty(0)
         seen, with_earlier = self._measurements(evidence)
-        with_earlier, noise = np.ascontiguousarray(with_earlier.T), np.ascontiguousarray(dense(seen.by_noise).T)
-        innovation = times(seen.by_state, with_earlier) + times(seen.by_noise, noise)
+        with_earlier = np.ascontiguousarray(with_earlier.T)
+        noise = np.ascontiguousarray(dense(seen.by_noise).T, with_earlier.dtype)
+        innovation = np.asarray(times(seen.by_state, with_earlier) + times(seen.by_noise, noise), float)
         innovation[np.diag_indices_from(innovation)] += (
-            evidence.variances + JITTER * np.diag(innovation) + TINY_VARIANCE
+            evidence.variances + JITTER[noise.itemsize] * np.diag(innovation) + TINY_VARIANCE
         )
         lower = linalg.cholesky(innovation, lower=True, check_finite=False)
         whiten = linalg.lapack.dtrtri(lower, lower=True)[0].T
         with_values = times(self.step.by_state, with_earlier) + times(self.step.by_noise, noise)
-        gains = linalg.blas.dtrmm(1.0, whiten.T, with_values.T, lower=True, overwrite_b=True).T
+        gains = linalg.get_blas_funcs("trmm", [noise])(1.0, whiten.T, with_values.T, lower=True, overwrite_b=True).T
         earlier_gains = dense(seen.by_state).T @ whiten if self.past_covariance else np.empty(0)
         return gains, earlier_gains, (evidence.values - seen.values) @ whiten
 
@@ -175,5 +181,5 @@ class GaussianFilter(Filter):
         wide = np.flatnonzero(shrink < 1)
         covariance[wide] *= shrink[wide, None]
         covariance[:, wide] *= shrink[wide]
-        covariance[np.diag_indices_from(covariance)] = variance * shrink**2 * (1 + JITTER) + TINY_VARIANCE
+        np.fill_diagonal(covariance, variance * shrink**2 * (1 + JITTER[covariance.itemsize]) + TINY_VARIANCE)
         return covariance

@@ -11,7 +11,7 @@ from roadfuse.core.numerics.sparse_rows import Rows, product, rows_of
 from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.networks.arrays import Array, kernel
 
-TILE = STRIP_BYTES // 8  # values in a strip
+TILE = 32  # rows to transpose at a time
 index: Any = np.uint64  # unsigned, it needs no check for counting from the end, which can double a loop's time
 
 
@@ -64,7 +64,7 @@ def mixed(weights: Array, rows: Array, matrix: Matrix) -> Matrix:
 
 def sandwich(matrix: Matrix, symmetric: Array, out: Array) -> None:
     """Fill `out` with `matrix @ symmetric @ matrix.T`, of which only the lower triangle need be right."""
-    if isinstance(matrix, Sparse) and len(out) >= TILE:
+    if isinstance(matrix, Sparse) and len(out) * out.itemsize >= STRIP_BYTES:
         _sparse_sandwich(matrix.rows, symmetric, out)
     else:
         np.matmul(dense(matrix), times(matrix, symmetric).T, out=out)
@@ -145,18 +145,18 @@ def _sparse_sandwich(rows: Rows, full: Array, out: Array) -> None:
     From the bottom up, since a band is needed only in the columns that the rows from it down read.
     """
     starts, columns, values = rows
-    size, least = len(full), len(full) - TILE
-    band, turned = np.empty((TILE, size)), np.empty((size, TILE))
-    for bottom in range(len(out), 0, -TILE):
-        top = max(bottom - TILE, 0)
-        for position in range(starts[top], starts[top + TILE]):
+    size, lanes = len(full), STRIP_BYTES // full.itemsize
+    band, turned, least = np.empty((lanes, size), full.dtype), np.empty((size, lanes), full.dtype), size - lanes
+    for bottom in range(len(out), 0, -lanes):
+        top = max(bottom - lanes, 0)
+        for position in range(starts[top], starts[top + lanes]):
             least = min(least, columns[position])
-        for next_left in range(least, size, TILE):
-            left = min(next_left, size - TILE)
-            for i in range(TILE):
+        for next_left in range(least, size, lanes):
+            left = min(next_left, size - lanes)
+            for i in range(lanes):
                 fill_strip(band, (i, left), columns, values, (starts[top + i], starts[top + i + 1]), full, left)
         for column in range(index(least), index(size)):
-            for i in range(TILE):
+            for i in range(index(lanes)):
                 turned[column, i] = band[i, column]
         for i in range(top, len(out)):
             fill_strip(out, (i, top), columns, values, (starts[i], starts[i + 1]), turned, 0)
@@ -165,7 +165,7 @@ def _sparse_sandwich(rows: Rows, full: Array, out: Array) -> None:
 @kernel
 def _transposed(full: Array) -> Array:
     """In tiles that fit the cache."""
-    turned = np.empty(full.shape[::-1])
+    turned = np.empty(full.shape[::-1], full.dtype)
     for top in range(0, full.shape[0], TILE):
         for column in range(full.shape[1]):
             for row in range(index(top), index(min(top + TILE, full.shape[0]))):

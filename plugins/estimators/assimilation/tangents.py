@@ -145,7 +145,7 @@ def _spread_out(
     count, size, decay = len(pattern.starts) - 1, len(by_colour) - len(detail_sd), pattern.decay
     detail_starts, detail_columns, details = pattern.detail
     most = len(pattern.reached) * len(by_colour) // count + len(decay) + len(details)
-    starts, columns, slopes = np.zeros(len(values) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
+    starts, columns, slopes = np.zeros(len(values) + 1, np.int32), np.empty(most, np.int32), np.empty(most, PRECISION)
     noise_starts, noise_columns, noise_slopes = np.zeros_like(starts), np.empty(most, np.int32), np.empty(most)
     used = noises = 0
     for row in range(len(values)):

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from roadfuse.core.measurements import NO_SENSOR
+from roadfuse.core.numerics.elementary import exp
+from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.networks.arrays import Array, kernel
 
 CANDIDATES = 3  # times as many data as are wanted, on each side along the road, are those to choose from
-LANES = 8  # values in a vector register
 FARTHEST_M = 30_000.0
 LEVEL_VARIANCE = 900.0  # of the unknown mean: large, so that the data settle it
+LEAST_NOISE = 0.04  # a variance, well above what rounding adds to the covariances
+HALVINGS = 20  # in the search for the nearest; distances that it has not told apart by then count as equal
+
+real: Any = np.float32  # of the covariances; its rounding moves an estimate by about 0.001 km/h
+index: Any = np.uint64  # unsigned, it needs no check for counting from the end, so loops vectorise
+LANES, STRIP = 16, STRIP_BYTES // 4  # values in a vector register, and in a strip
 
 
 class Covariance(NamedTuple):
@@ -54,35 +61,39 @@ def krige(
     The targets `starts[b, 0]:starts[b, 1]` share their neighbours, among which is never datum `left_out[b]`.
     """
     estimates, variances = np.full((len(values), len(targets.x_m)), np.nan), np.full(len(targets.x_m), np.nan)
+    if not len(starts):
+        return estimates, variances
     prior = shape.wave_sd**2 + shape.broad_sd**2 + shape.place_sd**2 + LEVEL_VARIANCE
+    # One table holds the data's covariances, then theirs with the targets, then their values. Eliminating its rows is
+    # Cholesky's factorisation, and whitens the further columns on the way.
+    width = -(-(most + (starts[:, 1] - starts[:, 0]).max() + len(values)) // STRIP) * STRIP
+    table, points, levels = np.zeros((most, width), real), np.zeros((3, width), real), np.empty(len(values))
     for block in range(len(starts)):
         first, end = starts[block, 0], starts[block, 1]
-        near = _nearest(
-            data, targets.x_m[first], targets.x_m[end - 1], targets.time_s[first], left_out[block], shape, most
-        )
+        x_m, time_s = targets.x_m[first], targets.time_s[first]
+        near = _nearest(data, x_m, targets.x_m[end - 1], time_s, left_out[block], shape, most)
         count, wanted = len(near), end - first
         if not count:
             continue
-        # One table holds the data's covariances, then theirs with the targets, then their values. Eliminating its
-        # rows is Cholesky's factorisation, and whitens the further columns on the way.
-        points = Points(
-            np.concatenate((data.x_m[near], targets.x_m[first:end])),
-            np.concatenate((data.time_s[near], targets.time_s[first:end])),
-            np.concatenate((data.station[near], targets.station[first:end])),
-        )
-        values_at = count + wanted
-        table, levels = np.zeros((count, -(-(values_at + len(values)) // LANES) * LANES)), np.empty(len(values))
-        _covariances(points, shape, table)
-        for row in range(len(values)):
-            levels[row] = values[row][near].mean()
-            table[:, values_at + row] = values[row][near] - levels[row]
         for i in range(count):
-            table[i, i] += noise[near[i]]
-        _eliminate(table)
+            _put(points, i, data, near[i], x_m, time_s)
+        for target in range(wanted):
+            _put(points, count + target, targets, first + target, x_m, time_s)
+        values_at = count + wanted
+        _covariances(points, count, values_at, shape, table)
+        for row in range(len(values)):
+            levels[row] = 0.0
+            for datum in near:
+                levels[row] += values[row, datum] / count
+            for i in range(count):
+                table[i, values_at + row] = values[row, near[i]] - levels[row]
+        for i in range(count):
+            table[i, i] += max(noise[near[i]], LEAST_NOISE)
+        _eliminate(table, count)
         for target in range(wanted):
             variance = prior + shape.station_sd**2 * (targets.station[first + target] != NO_SENSOR)
             for i in range(count):
-                variance -= table[i, count + target] ** 2
+                variance -= float(table[i, count + target]) ** 2
             variances[first + target] = max(variance, 0.0)
             for row in range(len(values)):
                 estimate = levels[row]
@@ -97,74 +108,90 @@ def _nearest(
     data: Points, from_m: float, to_m: float, time_s: float, left_out: int, shape: Covariance, most: int
 ) -> Array:
     """The data most alike to any point of a stretch: on a wave through it, or else just close by."""
-    low = max(np.searchsorted(data.x_m, from_m) - CANDIDATES * most, np.searchsorted(data.x_m, from_m - FARTHEST_M))
-    high = min(np.searchsorted(data.x_m, to_m) + CANDIDATES * most, np.searchsorted(data.x_m, to_m + FARTHEST_M))
-    distance = np.empty(high - low)
-    half_m = (to_m - from_m) / 2
-    for i in range(low, high):
-        dx, dt = data.x_m[i] - from_m - half_m, data.time_s[i] - time_s
+    all_m, all_s, _ = data
+    low = max(np.searchsorted(all_m, from_m) - CANDIDATES * most, np.searchsorted(all_m, from_m - FARTHEST_M))
+    high = min(np.searchsorted(all_m, to_m) + CANDIDATES * most, np.searchsorted(all_m, to_m + FARTHEST_M))
+    distance, half_m, near_m, near_s = np.empty(high - low), (to_m - from_m) / 2, all_m[low:high], all_s[low:high]
+    for i in range(len(distance)):
+        dx, dt = near_m[i] - from_m - half_m, near_s[i] - time_s
         gap_m, off_wave_s = (
             max(abs(dx) - half_m, 0.0),
             max(abs(dt - dx / shape.wave_ms) - half_m / abs(shape.wave_ms), 0.0),
         )
         on_wave = gap_m / shape.wave_length_m * 2 + off_wave_s / shape.wave_time_s / 2
-        distance[i - low] = min(on_wave, gap_m / shape.wave_length_m * 3 + abs(dt) / shape.wave_time_s / 2)
+        distance[i] = min(on_wave, gap_m / shape.wave_length_m * 3 + abs(dt) / shape.wave_time_s / 2)
     if low <= left_out < high:
         distance[left_out - low] = np.inf
-    limit = min(np.partition(distance, most - 1)[most - 1], 1e300) if len(distance) > most else 1e300
-    near = np.concatenate((np.flatnonzero(distance < limit), np.flatnonzero(distance == limit)))
-    return np.asarray(low + near[:most])
+    near = _least(distance, most)
+    near += low
+    return near
 
 
 @kernel
-def _covariances(points: Points, shape: Covariance, table: Array) -> None:
-    """Of as many points as the table has rows with all the points."""
-    per_wave_m, per_wave_s, pace = 1 / shape.wave_length_m, 1 / shape.wave_time_s, 1 / shape.wave_ms
-    per_broad_m, per_broad_s, per_place_m = 1 / shape.broad_length_m, 1 / shape.broad_time_s, 1 / shape.place_length_m
-    all_m, all_s, stations = points
-    for i in range(len(table)):
-        x_m, time_s, station, out = all_m[i], all_s[i], stations[i], table[i]
-        own = shape.station_sd**2 * (station != NO_SENSOR)
-        for j in range(len(all_m)):
-            dx, dt = all_m[j] - x_m, all_s[j] - time_s
-            along, across, far, long = (
-                dx * per_wave_m,
-                (dt - dx * pace) * per_wave_s,
-                dx * per_broad_m,
-                dt * per_broad_s,
-            )
+def _least(values: Array, most: int) -> Array:
+    """Where the least of the finite values are; of those that tie, the first. None may be negative."""
+    inside, outside, sure = 0.0, np.inf, 0  # `sure` values are under the one limit, and enough under the other
+    for _ in range(HALVINGS):
+        limit, count = min(2 * inside + 4, (inside + outside) / 2), 0
+        for i in range(len(values)):
+            count += values[i] < limit
+        if count > most:
+            outside = limit
+        else:
+            inside, sure = limit, count
+        if count == most:
+            break
+    places, count, spare = np.empty(len(values), np.int64), 0, most - sure
+    for i in range(len(values)):
+        places[count] = i
+        ties = spare > 0 and inside <= values[i] < outside
+        count, spare = count + (values[i] < inside) + ties, spare - ties
+    return places[:count]
+
+
+@kernel
+def _put(points: Array, place: int, given: Points, which: int, x_m: float, time_s: float) -> None:
+    """Counted from a place and a time nearby, so that few digits are enough."""
+    points[0, place], points[1, place] = given.x_m[which] - x_m, given.time_s[which] - time_s
+    points[2, place] = given.station[which]
+
+
+@kernel
+def _covariances(points: Array, rows: int, columns: int, shape: Covariance, table: Array) -> None:
+    """Of the first points with those from themselves on, in whole registers. The rest is zero."""
+    table[:rows] = 0
+    per_wave_m, per_wave_s, pace = real(1 / shape.wave_length_m), real(1 / shape.wave_time_s), real(1 / shape.wave_ms)
+    per_broad_m, per_broad_s = real(1 / shape.broad_length_m), real(1 / shape.broad_time_s)
+    of_wave, of_broad, of_place = real(shape.wave_sd**2), real(shape.broad_sd**2), real(shape.place_sd**2)
+    per_place_m = real(1 / shape.place_length_m)
+    for i in range(index(rows)):
+        x_m, time_s, station = points[0, i], points[1, i], points[2, i]
+        own = real(shape.station_sd**2 * (station != NO_SENSOR))
+        for j in range(index(i // LANES * LANES), index(-(-columns // LANES) * LANES)):
+            dx, dt = points[0, j] - x_m, points[1, j] - time_s
+            along, across = dx * per_wave_m, (dt - dx * pace) * per_wave_s
+            far, long = dx * per_broad_m, dt * per_broad_s
             wave, broad = np.sqrt(along * along + across * across), np.sqrt(far * far + long * long)
-            out[j] = (
-                shape.wave_sd**2 * (1 + wave) * _decay(wave)
-                + shape.broad_sd**2 * _decay(broad)
-                + shape.place_sd**2 * _decay(abs(dx) * per_place_m)
-                + own * (stations[j] == station)
-                + LEVEL_VARIANCE
+            table[i, j] = (
+                of_wave * (real(1) + wave) * exp(-wave)
+                + of_broad * exp(-broad)
+                + of_place * exp(-abs(dx) * per_place_m)
+                + (own if points[2, j] == station else real(0))
+                + real(LEVEL_VARIANCE)
             )
 
 
 @kernel
-def _decay(distance: float) -> float:
-    """exp(-distance) to about 1e-5, in arithmetic that vectorises."""
-    x = min(distance, 30.0) / 64
-    y = 1 - x * (1 - x * (0.5 - x / 6))
-    for _ in range(6):
-        y *= y
-    return y
-
-
-@kernel
-def _eliminate(table: Array) -> None:
-    """Turn the rows into those of Cholesky's upper factor. What lies left of the diagonal is left meaningless."""
-    width, row = np.uint64(table.shape[1]), np.empty(table.shape[1])
-    for i in range(len(table)):
-        start = np.uint64(i // LANES * LANES)  # unsigned indices need no check for negatives, so the loops vectorise
-        for column in range(start, width):
-            row[column] = table[i, column]
-        for k in range(i):
-            factor = table[k, i]
-            for column in range(start, width):
-                row[column] -= factor * table[k, column]
-        scale = 1 / np.sqrt(max(row[i], 1e-6))
-        for column in range(start, width):
-            table[i, column] = row[column] * scale
+def _eliminate(table: Array, rows: int) -> None:
+    """Turn the first rows into those of Cholesky's upper factor. What lies left of the diagonal is meaningless."""
+    order, factors = np.arange(rows), np.empty(rows, real)
+    for i in range(rows):
+        pivot = table[i, i]
+        for k in range(index(i)):
+            factors[k] = -table[k, i]
+            pivot -= factors[k] ** 2
+        factors[i], scale = 1, real(1) / np.sqrt(max(pivot, real(LEAST_NOISE)))
+        for k in range(index(i + 1)):
+            factors[k] *= scale
+        for left in range(i // STRIP * STRIP, table.shape[1], STRIP):
+            fill_strip(table, (i, left), order, factors, (0, i + 1), table, left)

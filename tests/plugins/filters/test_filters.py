@@ -89,6 +89,32 @@ def test_a_perturbation_is_further_noise_with_a_mean(name, tolerance):
     np.testing.assert_allclose(ours.state(), [reference.x, np.sqrt(np.diag(reference.P))], atol=tolerance)
 
 
+def test_ekf_in_single_precision_stays_with_the_exact_answer_for_long():
+    """A chain of 100 values that drift downstream, with spreads from 0.01 to 100, some of them measured closely."""
+    random, size = np.random.default_rng(0), 100
+    scale, seen = np.logspace(-2, 2, size)[random.permutation(size)], np.arange(0, size, 7)
+    move = ((0.5 * np.eye(size) + 0.499 * np.eye(size, k=-1)) * scale[:, None] / scale).astype(np.float32)
+    kick, variances = np.diag(0.1 * scale), (0.01 * scale[seen]) ** 2
+
+    class Chain(Toy):
+        def linearise(self, state):
+            by_state, by_noise = (sparse.csr_array(np.vstack([matrix] * 2)) for matrix in (move, kick))
+            return Linearisation(np.tile(move @ state, 2), by_state, by_noise)
+
+    ours, theirs = started("ekf", Chain(None, kick), np.zeros(size), np.diag(scale)), kalman.KalmanFilter(size, 15)
+    theirs.F, theirs.Q, theirs.H, theirs.R = move.astype(float), kick**2, np.eye(size)[seen], np.diag(variances)
+    theirs.x, theirs.P = np.zeros(size), np.diag(scale**2)
+    for values in 0.1 * scale[seen] * random.normal(size=(1000, len(seen))):
+        ours.predict()
+        ours.update(evidence(values, variances, lambda state: state[seen], size))
+        theirs.predict()
+        theirs.update(values)
+    sd = np.sqrt(np.diag(theirs.P))
+    assert ours.covariance.dtype == np.float32
+    np.testing.assert_allclose(ours.mean / sd, theirs.x / sd, atol=1e-3)
+    np.testing.assert_allclose(ours.covariance / np.outer(sd, sd), theirs.P / np.outer(sd, sd), atol=1e-3)
+
+
 def swing(state):
     return np.array([state[0] + 0.3 * state[1], state[1] - 0.3 * np.sin(state[0])])
 

@@ -1,19 +1,22 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support.roads import estimate, network, readings, site_of
 
 from roadfuse.plugins.refiners.kriging.regimes import regimes
-from roadfuse.plugins.refiners.kriging.solver import LEVEL_VARIANCE, Points, krige
+from roadfuse.plugins.refiners.kriging.solver import LEVEL_VARIANCE, Points, _least, krige
 
 ROAD = network(("a", "b", 4000, 3))
 PLACES_M = np.array([200, 1100, 2000, 2900, 3800])
 SENSORS = {f"L{n}": ("ab", x_m) for n, x_m in enumerate(PLACES_M)}
 
 
-def test_the_solver_equals_the_textbook_formula():
+@pytest.mark.parametrize("count", [1, 20, 150])
+def test_the_solver_equals_the_textbook_formula(count):
     random, shape = np.random.default_rng(0), regimes(30, 100, 18)[0].speed
-    data = Points(np.sort(random.uniform(0, 3000, 20)), random.uniform(0, 400, 20), random.integers(-1, 3, 20))
-    targets, values = Points(np.array([500.0, 900]), np.full(2, 350.0), np.full(2, -1)), random.uniform(10, 90, 20)
+    data = Points(np.sort(random.uniform(0, 3000, count)), random.uniform(0, 400, count), random.integers(-1, 3, count))
+    targets, values = Points(np.array([500.0, 900]), np.full(2, 350.0), np.full(2, -1)), random.uniform(10, 90, count)
 
     def covariance(one, other):
         dx, dt = (np.subtract.outer(one[axis], other[axis]) for axis in (0, 1))
@@ -25,14 +28,31 @@ def test_the_solver_equals_the_textbook_formula():
             np.square([shape.wave_sd, shape.broad_sd, shape.place_sd, shape.station_sd]), parts, 1
         )
 
-    weights = np.linalg.solve(covariance(data, data) + 9 * np.eye(20), covariance(data, targets))
+    weights = np.linalg.solve(covariance(data, data) + 9 * np.eye(count), covariance(data, targets))
     estimates, variances = krige(
-        data, values[None], np.full(20, 9.0), targets, np.array([[0, 2]]), np.array([-1]), shape, 20
+        data, values[None], np.full(count, 9.0), targets, np.array([[0, 2]]), np.array([-1]), shape, count
     )
     assert estimates[0] == pytest.approx(values.mean() + (values - values.mean()) @ weights, abs=0.01)
     assert variances == pytest.approx(
         np.diag(covariance(targets, targets) - covariance(targets, data) @ weights), abs=0.01
     )
+
+
+def test_exact_data_at_one_point_give_their_mean():
+    data, shape = Points(np.full(40, 500.0), np.full(40, 1.7e9), np.full(40, -1)), regimes(30, 100, 18)[0].speed
+    values, target = np.tile([40.0, 60], 20), Points(*(column[:1] for column in data))
+    estimates, variances = krige(
+        data, values[None], np.zeros(40), target, np.array([[0, 1]]), np.array([-1]), shape, 40
+    )
+    assert (estimates[0, 0], variances[0]) == pytest.approx((50, 0), abs=0.1)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.sampled_from([0, 0.25, 1, 1.5, 7, 40, 900, np.inf]), max_size=30), st.integers(1, 12))
+def test_the_nearest_are_those_that_a_stable_sort_puts_first(distances, most):
+    distances = np.array(distances, float)
+    wanted = np.argsort(distances, kind="stable")[: min(most, np.isfinite(distances).sum())]
+    assert list(_least(distances, most)) == sorted(wanted)
 
 
 def waves_kmh(x_m, time_s):
