@@ -112,6 +112,8 @@ def figure(traces: Sequence[Figure], x_title: str, y_title: str, **layout: Any) 
 
 def plain(value: Any) -> Any:
     """Fit for JSON: arrays as lists, rounded to save space, and NaN as None."""
+    if type(value) in (int, str):  # most are
+        return value
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray | pd.Series | pd.Index):

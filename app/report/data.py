@@ -76,6 +76,18 @@ class ReportData:
         return "" if pd.isna(seconds) else str(self.clock(seconds)).replace("T", " ")[:16]
 
 
+def floats(part: pa.Table, name: str) -> Array:
+    """A column, with NaN where it has no value."""
+    return np.asarray(part[name].cast(pa.float64()).to_numpy())
+
+
+def coded(texts: pa.ChunkedArray | pd.Series) -> tuple[list[str | None], Array]:
+    """The distinct texts, and each row's place among them."""
+    column = pa.chunked_array([texts]) if isinstance(texts, pd.Series) else texts
+    codes = column.dictionary_encode().combine_chunks()
+    return [*codes.dictionary.to_pylist(), None], codes.indices.fill_null(len(codes.dictionary)).to_numpy()
+
+
 def numeric(part: pa.Table) -> pa.Table:
     """Columns with no value at all as NaN."""
     return part.cast(pa.schema((f.name, pa.float64() if pa.types.is_null(f.type) else f.type) for f in part.schema))

@@ -12,7 +12,7 @@ import pyarrow as pa
 from roadfuse.core.site import Site
 from roadfuse.db.results import latest_s
 from roadfuse.networks.arrays import Array, kernel
-from roadfuse.report.data import ReportData
+from roadfuse.report.data import ReportData, coded, floats
 
 QUANTITIES = ("speed_kmh", "speed_sd_kmh", "flow_vph", "density_vpkm")
 MOST_VALUES = 600_000  # for each quantity: 0.8 MB of page
@@ -59,9 +59,8 @@ def roads(site: Site) -> dict[str, list[int]]:
 
 def link_indices(site: Site, ids: pa.ChunkedArray | pd.Series) -> Array:
     """-1 for a link that the network does not have."""
-    coded = (pa.chunked_array([ids]) if isinstance(ids, pd.Series) else ids).combine_chunks().dictionary_encode()
-    known = [site.network.index.get(link_id, -1) for link_id in coded.dictionary.to_pylist()]
-    return np.asarray(np.array([*known, -1])[coded.indices.fill_null(-1).to_numpy()])
+    names, codes = coded(ids)
+    return np.asarray(np.array([site.network.index.get(name or "", -1) for name in names])[codes])
 
 
 def _places(site: Site, part: pa.Table) -> Array:
@@ -87,7 +86,7 @@ def _averaged(data: ReportData) -> Field | None:
     totals = np.zeros(3)
     km, free_kmh = (end_m - start_m) / 1000, np.array([each.free_speed_kmh for each in site.network.links])[link]
     for part in data.parts("state") if len(places) else ():
-        rows = np.array([part[name].cast(pa.float64()).to_numpy() for name in ("time", "duration_s", *QUANTITIES)])
+        rows = np.array([floats(part, name) for name in ("time", "duration_s", *QUANTITIES)])
         time = np.floor((rows[0] - first_s) / step_s).astype(np.int64)
         _add(_places(site, part), time, rows[1], rows[2:], places, km, free_kmh, sums, counts, totals)
     means = np.moveaxis(sums / np.where(counts > 0, counts, np.nan), 2, 0).copy()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from roadfuse.report.blocks import BLUE, GREEN, GREY, ORANGE, PURPLE, Figure, Plots, Section, band, figure, line
-from roadfuse.report.data import ReportData, numeric
+from roadfuse.report.data import ReportData, floats
 from roadfuse.report.field import field_of, link_indices, roads
 
 MOST_ROUTE_POINTS = 20_000  # over all routes
@@ -40,16 +40,9 @@ def forecasts(data: ReportData) -> Section | None:
     if not data.has("forecast") or not (field := field_of(data)):
         return None
     chosen = dict(list(roads(data.site).items())[:MOST_FORECAST_ROADS])
-    sums: dict[str, list[pd.DataFrame]] = {name: [] for name in chosen}
-    for part in data.parts("forecast"):
-        link, rows = link_indices(data.site, part["link_id"]), numeric(part.drop_columns("link_id")).to_pandas()
-        rows = rows.assign(time=rows.time + rows.duration_s / 2, length=rows.end_m - rows.start_m)
-        rows["weighted"] = rows.length * rows.speed_kmh
-        for name, links in chosen.items():
-            sums[name].append(rows[np.isin(link, links)].groupby(["horizon_s", "time"])[["weighted", "length"]].sum())
-    figures = {}
-    for name, links in chosen.items():
-        if sums[name] and len(total := pd.concat(sums[name]).groupby(["horizon_s", "time"]).sum()):
+    sums, figures = _forecast_sums(data, list(chosen.values())), {}
+    for road, (name, links) in enumerate(chosen.items()):
+        if len(total := sums[sums.road == road].groupby(["horizon_s", "time"]).sum()):
             lengths = (field.end_m - field.start_m) * np.isin(field.link, links)
             speeds = (
                 np.nan_to_num(field.values["speed_kmh"])
@@ -63,6 +56,23 @@ def forecasts(data: ReportData) -> Section | None:
             figures[name] = figure(traces, data.time_title, "Mean speed along the road (km/h)", hovermode="x unified")
     lead = "What was forecast for each moment, beside what was estimated when it came."
     return Section("Forecasts", lead, [Plots(figures, "Road")]) if figures else None
+
+
+def _forecast_sums(data: ReportData, links_by_road: list[list[int]]) -> pd.DataFrame:
+    """The `length` that was forecast and the speeds `weighted` by it, by `road`, `horizon_s` and `time`, in parts."""
+    holds = [np.isin(np.arange(len(data.site.link_ids) + 1), links) for links in links_by_road]  # none holds link -1
+    sums = [np.empty((0, 5))]
+    for part in data.parts("forecast"):
+        link, length = link_indices(data.site, part["link_id"]), floats(part, "end_m") - floats(part, "start_m")
+        weighted = np.nan_to_num(length * floats(part, "speed_kmh"))
+        horizon_s, time = floats(part, "horizon_s"), floats(part, "time") + floats(part, "duration_s") / 2
+        # The cells of one forecast follow each other.
+        firsts = np.flatnonzero(np.append(True, (np.diff(horizon_s) != 0) | (np.diff(time) != 0)))
+        for road, held in enumerate(holds):
+            totals = [np.add.reduceat(values * held[link], firsts) for values in (weighted, length)]
+            rows = np.column_stack([np.full(len(firsts), road), horizon_s[firsts], time[firsts], *totals])
+            sums.append(rows[totals[1] > 0])
+    return pd.DataFrame(np.concatenate(sums), columns=["road", "horizon_s", "time", "weighted", "length"])
 
 
 def _by_horizon(data: ReportData, speeds: pd.Series) -> list[Figure]:

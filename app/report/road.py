@@ -61,8 +61,7 @@ def traffic(data: ReportData) -> Section | None:
         data.table("alarms").reindex(columns=["kind", "time", "end", "link_id", "offset_m"]).dropna(subset="offset_m")
     )
     shapes, turned = _turned_to_fit(_shapes_m(site.network))
-    cells = zip(field.link, field.start_m, field.end_m, strict=True)
-    spots = zip(site.sensor_link, site.sensor_offset_m, strict=True)
+    spots = _cut(shapes, site.sensor_link, site.sensor_offset_m, site.sensor_offset_m)
 
     def marks(rows: pd.DataFrame, **more: Any) -> dict[str, Any]:
         return _places(site, rows.link_id, rows.offset_m) | {"time": (rows.time + data.offset_s).round()} | more
@@ -85,10 +84,10 @@ def traffic(data: ReportData) -> Section | None:
             "link": field.link,
             "start": field.start_m,
             "end": field.end_m,
-            "shape": [_cut(shapes[link], start_m, end_m) for link, start_m, end_m in cells],
+            "shape": _cut(shapes, field.link, field.start_m, field.end_m),
         },
         "roads": list(roads(site).items()),
-        "sensors": {"id": site.sensor_ids, "at": [_cut(shapes[link], at_m, at_m)[:2] for link, at_m in spots]},
+        "sensors": {"id": site.sensor_ids, "at": [spot[:2] for spot in spots]},
         "detectors": marks(measured.detectors, value=measured.detectors.value.round()),
         "probes": marks(measured.probes, value=measured.probes.value.round()),
         "trips": marks(trips, duration=trips.duration_s.round(), to=_places(site, trips.to_link_id, trips.to_offset_m)),
@@ -147,9 +146,17 @@ def _turned_to_fit(shapes: list[Array]) -> tuple[list[Array], float]:
     return [shape @ turn for shape in shapes], float(np.arctan2(north, east))
 
 
-def _cut(shape: Array, start_m: float, end_m: float) -> list[int]:
-    """x, y, x, y, ... of a part of a link."""
-    x, y, along = shape.T
-    offsets = np.concatenate([[start_m], along[(along > start_m) & (along < end_m)], [end_m]])
-    points = np.column_stack([np.interp(offsets, along, x), np.interp(offsets, along, y)])
-    return [round(value) for value in points.ravel().tolist()]
+def _cut(shapes: list[Array], link: Array, start_m: Array, end_m: Array) -> list[list[int]]:
+    """x, y, x, y, ... of each of some parts of links."""
+    x, y, along = np.concatenate(shapes).T
+    # With the links laid on one line, a metre apart, all parts are cut at once.
+    origins = np.cumsum([0, *(shape[-1, 2] + 1 for shape in shapes)])
+    along = along + origins[:-1].repeat([len(shape) for shape in shapes])
+    ends = np.minimum(origins[link] + [start_m, end_m], origins[link + 1] - 1)
+    starts, stops = np.stack([np.interp(ends, along, x), np.interp(ends, along, y)], -1).round().astype(int).tolist()
+    corners = np.column_stack([x, y]).round().astype(int).ravel().tolist()
+    firsts, lasts = np.searchsorted(along, ends[0], "right").tolist(), np.searchsorted(along, ends[1]).tolist()
+    return [
+        start + corners[2 * first : 2 * last] + stop
+        for start, first, last, stop in zip(starts, firsts, lasts, stops, strict=True)
+    ]
