@@ -29,6 +29,8 @@ SECTIONS = (
     "inputs:ledger",
 )
 SCRIPTS = ("plotly.js", "draw.js", "road.js")
+# They go ahead of road.js as one script, so that the live page spends few of its client's allowed requests.
+_ROAD_PARTS = ("surface.js", "layers.js", "map.js", "axes.js", "marks.js", "zoom.js", "diagram.js")
 
 
 def render(store: Store, run_id: str) -> str:
@@ -57,4 +59,4 @@ def asset(name: str) -> str:
 def script(name: str) -> str:
     if name == "plotly.js":
         return (resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
-    return asset(name)
+    return "".join(map(asset, (*_ROAD_PARTS, name) if name == "road.js" else (name,)))

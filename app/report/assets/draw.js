@@ -20,12 +20,10 @@ const roadfuse = (() => {
     return select;
   }
 
-  // Plotly takes a second to start, so a report holds it as text until the first screen is painted.
-  let proceed;
-  const painted = new Promise((resolve) => (proceed = resolve));
+  // Plotly takes a second to start, so a report holds it as text, at its very end, until a chart needs it.
+  const parsed = new Promise((resolve) => addEventListener("DOMContentLoaded", resolve));
   async function startPlotly() {
-    requestAnimationFrame(() => setTimeout(proceed));
-    await painted;
+    await parsed;
     if (!window.Plotly) element(document.head, "script", { textContent: document.querySelector("#plotly").textContent });
   }
 
@@ -66,19 +64,30 @@ const roadfuse = (() => {
     block.classList.add("drawn");
   }
 
-  // Each drawing waits until it nears the screen, so that a large page opens at once.
+  // A chart waits until the reader has come to it: its top edge under the diagram is no reason to stop the page.
   const watcher = new IntersectionObserver((entries) => {
     for (const { target, isIntersecting } of entries) {
       if (!isIntersecting) continue;
       watcher.unobserve(target);
-      refresh(target);
+      requestAnimationFrame(() => setTimeout(refresh, 0, target)); // once what is already drawn is on screen
     }
-  }, { rootMargin: "400px" });
-  const drawn = (root) => [...root.querySelectorAll(".block")].filter((block) => block.dataset.kind in drawings);
-  addEventListener("beforeprint", () => {
-    proceed();
-    drawn(document).forEach(refresh);
-  });
+  }, { rootMargin: "0px 0px -150px" });
+  const blocks = (root) => [...root.querySelectorAll(".block")].filter((block) => block.dataset.kind in drawings);
 
-  return { drawings, element, menu, plot, refresh, draw: (root) => drawn(root).forEach((block) => watcher.observe(block)) };
+  // Plotly is not told the paper's width. With a view box its charts shrink to it, instead of running off the edge.
+  const charts = () => document.querySelectorAll(".main-svg");
+  addEventListener("beforeprint", async () => {
+    await Promise.all(blocks(document).map(refresh));
+    for (const svg of charts()) svg.setAttribute("viewBox", `0 0 ${svg.getAttribute("width")} ${svg.getAttribute("height")}`);
+  });
+  addEventListener("afterprint", () => charts().forEach((svg) => svg.removeAttribute("viewBox")));
+
+  function draw(section) {
+    for (const block of blocks(section)) {
+      if (block.dataset.kind === "plots") watcher.observe(block);
+      else refresh(block);
+    }
+  }
+
+  return { drawings, element, menu, refresh, draw };
 })();
