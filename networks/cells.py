@@ -123,9 +123,12 @@ class Cells:
         hops = (self.span_m[source] + self.span_m[target]) / 2
         graph = sparse.csr_array((hops, (source.astype(np.int32), target.astype(np.int32))), (len(self), len(self)))
         blocks = []
-        for cells in np.array_split(np.arange(len(self)), len(self) // 256 + 1):  # in blocks, to bound the memory
-            metres = dijkstra(graph, directed=False, indices=cells, limit=limit_m)
-            blocks.append(sparse.csr_array(np.where(np.isfinite(metres), np.maximum(metres, 1.0), 0.0)))
+        for cells in np.array_split(np.arange(len(self)), len(self) // 256 + 1):  # so that the work grows with the road
+            near = np.flatnonzero(np.isfinite(dijkstra(graph, False, cells, limit=limit_m, min_only=True)))
+            metres = dijkstra(graph[near][:, near], False, np.searchsorted(near, cells), limit=limit_m)
+            rows, columns = np.nonzero(np.isfinite(metres))
+            entries = np.maximum(metres[rows, columns], 1.0), (rows.astype(np.int32), near[columns].astype(np.int32))
+            blocks.append(sparse.csr_array(entries, (len(cells), len(self))))
         return sparse.vstack(blocks, format="csr")
 
     def _nearest(self, links: Array, offsets_m: Array) -> Array:

@@ -10,14 +10,15 @@ import numpy as np
 from scipy import linalg, sparse
 
 from roadfuse.core.contracts.filter import Evidence, Filter, Linearisation, Moments, System, Trail
+from roadfuse.core.numerics.turning import mirror
 from roadfuse.networks.arrays import Array
 from roadfuse.plugins.filters.products import (
     Matrix,
     add_gram,
     beside,
+    by_rows,
     dense,
     forms,
-    mirror,
     parted,
     sandwich,
     squares,
@@ -100,7 +101,9 @@ class GaussianFilter(Filter):
 
     def foresee(self, evidence: Evidence) -> Moments:
         seen, with_earlier = self._measurements(evidence)
-        variance = np.einsum("ij,ij->i", dense(seen.by_state), with_earlier) + squares(seen.by_noise)
+        variance = np.einsum("ij,ij->i", dense(seen.by_state, with_earlier.dtype), with_earlier) + squares(
+            seen.by_noise
+        )
         return Moments(seen.values, np.sqrt(variance))
 
     def perturb(self, shift: Array, spread: sparse.csr_array) -> None:
@@ -160,16 +163,19 @@ class GaussianFilter(Filter):
         if not len(evidence.values):
             return np.empty((len(self.step.values), 0)), np.empty((len(self.mean), 0)), np.empty(0)
         seen, with_earlier = self._measurements(evidence)
-        with_earlier = np.ascontiguousarray(with_earlier.T)
-        noise = np.ascontiguousarray(dense(seen.by_noise).T, with_earlier.dtype)
+        precision = self.covariance.dtype
+        with_earlier, noise = by_rows(with_earlier.T), by_rows(dense(seen.by_noise, precision).T)
         innovation = np.asarray(times(seen.by_state, with_earlier) + times(seen.by_noise, noise), float)
         innovation[np.diag_indices_from(innovation)] += (
-            evidence.variances + JITTER[noise.itemsize] * np.diag(innovation) + TINY_VARIANCE
+            evidence.variances + JITTER[precision.itemsize] * np.diag(innovation) + TINY_VARIANCE
         )
         lower = linalg.cholesky(innovation, lower=True, check_finite=False)
         whiten = linalg.lapack.dtrtri(lower, lower=True)[0].T
-        with_values = times(self.step.by_state, with_earlier) + times(self.step.by_noise, noise)
-        gains = linalg.get_blas_funcs("trmm", [noise])(1.0, whiten.T, with_values.T, lower=True, overwrite_b=True).T
+        with_values = times(self.step.by_state, with_earlier)
+        with_values += times(self.step.by_noise, noise)
+        gains = linalg.get_blas_funcs("trmm", dtype=precision)(
+            1.0, whiten.T, with_values.T, lower=True, overwrite_b=True
+        ).T
         earlier_gains = dense(seen.by_state).T @ whiten if self.past_covariance else np.empty(0)
         return gains, earlier_gains, (evidence.values - seen.values) @ whiten
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from roadfuse.core.numerics.sparse_rows import Rows, product, rows_of
 from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
+from roadfuse.core.numerics.turning import turn
 from roadfuse.networks.arrays import Array, kernel
 
-TILE = 32  # rows to transpose at a time
 index: Any = np.uint64  # unsigned, it needs no check for counting from the end, which can double a loop's time
 
 
@@ -30,8 +30,22 @@ def taken(matrix: Any) -> Matrix:
     return Sparse(rows_of(matrix), matrix.shape[1])
 
 
-def dense(matrix: Matrix) -> Array:
-    return _dense(*matrix) if isinstance(matrix, Sparse) else matrix
+def dense(matrix: Matrix, dtype: Any = float) -> Array:
+    """`dtype` is for a sparse one."""
+    if not isinstance(matrix, Sparse):
+        return matrix
+    full = np.zeros((len(matrix.rows[0]) - 1, matrix.width), dtype)
+    _add(full, matrix.rows)
+    return full
+
+
+def by_rows(full: Array) -> Array:
+    """As `np.ascontiguousarray`, but quicker for a transposed matrix."""
+    if full.flags.c_contiguous or not full.flags.f_contiguous:
+        return np.ascontiguousarray(full)
+    turned = np.empty(full.shape, full.dtype)
+    turn(full.T, turned, 0)
+    return turned
 
 
 def parted(matrix: Matrix, row: int) -> tuple[Matrix, Matrix]:
@@ -52,7 +66,7 @@ def times(matrix: Matrix, full: Array) -> Array:
     """`matrix @ full`, for a dense `full`."""
     if not isinstance(matrix, Sparse):
         return np.asarray(matrix @ full)
-    return product(matrix.rows, _transposed(full.T) if full.flags.f_contiguous else np.ascontiguousarray(full))
+    return product(matrix.rows, by_rows(full))
 
 
 def mixed(weights: Array, rows: Array, matrix: Matrix) -> Matrix:
@@ -94,13 +108,11 @@ def squares(matrix: Matrix) -> Array:
 
 
 @kernel
-def _dense(rows: Rows, width: int) -> Array:
+def _add(full: Array, rows: Rows) -> None:
     starts, columns, values = rows
-    full = np.zeros((len(starts) - 1, width))
     for i in range(len(full)):
         for position in range(starts[i], starts[i + 1]):
             full[i, columns[position]] += values[position]
-    return full
 
 
 @kernel
@@ -155,22 +167,9 @@ def _sparse_sandwich(rows: Rows, full: Array, out: Array) -> None:
             left = min(next_left, size - lanes)
             for i in range(lanes):
                 fill_strip(band, (i, left), columns, values, (starts[top + i], starts[top + i + 1]), full, left)
-        for column in range(index(least), index(size)):
-            for i in range(index(lanes)):
-                turned[column, i] = band[i, column]
+        turn(band, turned, least)
         for i in range(top, len(out)):
             fill_strip(out, (i, top), columns, values, (starts[i], starts[i + 1]), turned, 0)
-
-
-@kernel
-def _transposed(full: Array) -> Array:
-    """In tiles that fit the cache."""
-    turned = np.empty(full.shape[::-1], full.dtype)
-    for top in range(0, full.shape[0], TILE):
-        for column in range(full.shape[1]):
-            for row in range(index(top), index(min(top + TILE, full.shape[0]))):
-                turned[column, row] = full[row, column]
-    return turned
 
 
 @kernel
@@ -210,12 +209,3 @@ def _sparse_squares(rows: Rows) -> Array:
         for position in range(starts[i], starts[i + 1]):
             squares[i] += values[position] ** 2
     return squares
-
-
-@kernel
-def mirror(full: Array) -> None:
-    """Copy the lower triangle onto the upper."""
-    for left in range(0, len(full), TILE):
-        for row in range(index(left), index(len(full))):
-            for column in range(index(left), min(index(left + TILE), row)):
-                full[column, row] = full[row, column]

@@ -7,6 +7,7 @@ from scipy import sparse, stats
 from roadfuse.core.numerics.draws import normal
 from roadfuse.core.numerics.elementary import exponentiate, take_logarithms
 from roadfuse.core.numerics.sparse_rows import matrix_of, product, rows_of
+from roadfuse.core.numerics.turning import mirror, turn
 
 PRECISIONS = [np.float32, np.float64]
 
@@ -74,3 +75,15 @@ def test_a_matrix_from_rows_serves_as_any_of_scipys():
     assert (matrix + other).toarray().tolist() == [[3, 0, 4], [0, 1, 0]]
     matrix.sum_duplicates()
     assert (matrix.nnz, matrix[0, 2], other.nnz) == (2, 4, 2)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(0, 150), st.integers(0, 150), st.integers(0, 20), st.sampled_from(PRECISIONS))
+def test_turning_and_mirroring_equal_numpys(height, width, first, dtype):
+    full, out = np.arange(height * width, dtype=dtype).reshape(height, width), np.zeros((width, height), dtype)
+    turn(full, out, first)
+    assert (out[first:] == full.T[first:]).all()
+    square = np.arange(height**2, dtype=dtype).reshape(height, height)
+    wanted = np.tril(square) + np.tril(square, -1).T
+    mirror(square)
+    assert (square == wanted).all()

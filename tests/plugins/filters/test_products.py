@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from roadfuse.core.numerics.turning import mirror
 from roadfuse.plugins.filters import products
 
 
@@ -22,7 +23,7 @@ def test_the_products_equal_numpys(precision, tolerance, size, band, kind):
 
     out = np.full((size, size), np.nan, precision)
     products.sandwich(matrix, covariance, out)
-    products.mirror(out)
+    mirror(out)
     same(out, full @ covariance @ full.T)
     same(products.times(matrix, root.T), full @ root.T)
     same(products.add_gram(covariance.copy(), matrix), covariance + full @ full.T)
