@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+import signal
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from importlib.util import find_spec
+from multiprocessing import resource_tracker
 from typing import Any, Self, TypeVar
 
 from roadfuse.networks.errors import InputError, missing_extra
@@ -116,7 +118,9 @@ class Pool:
             from distributed import Client, comm
 
             self._open.enter_context(config.set(WORKER_CONFIG))
-            target = self.scheduler or self._open.enter_context(_local_cluster(min(self.workers, jobs), modules))
+            if not (target := self.scheduler):
+                with _deaf_to_ctrl_c():
+                    target = self._open.enter_context(_local_cluster(min(self.workers, jobs), modules))
             try:
                 if self.scheduler:  # a client that fails on a malformed address hangs when it is closed
                     comm.get_address_host_port(self.scheduler)
@@ -128,6 +132,20 @@ class Pool:
             if self.scheduler and not self._client.nthreads():
                 log.warning("the scheduler has no workers yet; waiting for one")
         return self._client
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """What is started meanwhile stays so. Ctrl-C is for the command, which stops its workers in good order."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # now, since its start lifts the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _local_cluster(workers: int, modules: Sequence[str]) -> Any:

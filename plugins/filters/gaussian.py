@@ -81,7 +81,7 @@ class GaussianFilter(Filter):
         """`covariance` stays that of the earlier state until the update, which needs it."""
         step, size = self.linearise_step(), len(self.mean)
         self.step = Slopes(step.values, taken(step.by_state), taken(step.by_noise))
-        precision = np.float32 if step.by_state.dtype == np.float32 else float
+        precision = np.dtype(np.float32 if step.by_state.dtype == np.float32 else float)
         self.covariance = self.covariance.astype(precision, copy=False)
         if step.before is not None:
             add_gram(self.covariance, taken(step.before))

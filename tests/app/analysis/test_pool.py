@@ -1,6 +1,7 @@
 """Jobs in local processes, and on a real scheduler with two workers on loopback."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -38,6 +39,16 @@ def test_local_processes_keep_the_order_and_pass_on_errors(monkeypatch):
             two.map(refuse, [1, 2])
     assert (jobs, set(threads)) == (tuple(range(6)), {"1"})
     assert len(set(processes) - {os.getpid()}) == 2
+
+
+def test_ctrl_c_is_left_to_the_command():
+    def interrupted(job):
+        os.kill(os.getpid(), signal.SIGINT)
+        return job, signal.SIGINT in signal.sigpending()
+
+    with Pool(2) as two:
+        assert two.map(interrupted, [1, 2]) == [(1, True), (2, True)]
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, [])
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch, caplog):
