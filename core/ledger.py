@@ -37,7 +37,7 @@ class Ledger(Stateful):
     A row is used if any part of it was. Otherwise the first reason given for setting it aside stands.
     """
 
-    memory = ("_accounts", "_verdicts", "_closed", "_next_row", "_row", "_account", "_verdict", "_known_s")
+    memory = ("_accounts", "_verdicts", "_closed", "_next_row", "_row", "_account", "_verdict", "_known_s", "_used")
 
     def __init__(self) -> None:
         self._accounts: dict[tuple[str, str], int] = {}
@@ -46,6 +46,7 @@ class Ledger(Stateful):
         self._next_row = 0
         self._row, self._account, self._verdict = (np.empty(0, np.int64) for _ in range(3))
         self._known_s: Array = np.empty(0)
+        self._used: list[Array] = []  # marked only when they are counted, which is quicker than each interval
 
     def open(self, source: str, sensor_ids: Array, known_s: Array) -> Array:
         """Number new rows."""
@@ -60,7 +61,7 @@ class Ledger(Stateful):
         return rows
 
     def use(self, rows: Array) -> None:
-        self._verdict[self._find(rows)] = USED
+        self._used.append(np.array(rows))
 
     def set_aside(self, rows: Array, fate: Fate, reason: str) -> None:
         """Rows are counted by reason, so a reason should not hold a row's own values."""
@@ -88,7 +89,12 @@ class Ledger(Stateful):
         index = self._row[:-1].searchsorted(rows)
         return np.asarray(index[self._row[index] == rows])
 
+    def _mark_used(self) -> None:
+        if self._used:
+            self._verdict[self._find(np.concatenate(self._used))], self._used = USED, []
+
     def _counts(self, chosen: Array | slice) -> dict[tuple[int, int], int]:
+        self._mark_used()
         counts, kinds = dict(self._closed), len(self._verdicts)
         codes, rows = np.unique(self._account[chosen] * kinds + self._verdict[chosen], return_counts=True)
         for code, count in zip(codes.tolist(), rows.tolist(), strict=True):

@@ -34,9 +34,10 @@ def remembering(function: Function) -> Function:
     An array is known by its bytes alone, so each argument must keep to one type.
     """
     results: dict[tuple[Any, ...], Any] = {}
+    array = np.ndarray  # a look-up in NumPy's module is slow
 
     def recall(*given: Any) -> Any:
-        key = tuple([each.tobytes() if type(each) is np.ndarray else each for each in given])
+        key = tuple([each.tobytes() if type(each) is array else each for each in given])
         if (result := results.get(key)) is None:
             if len(results) >= _REMEMBERED:
                 results.clear()

@@ -47,6 +47,7 @@ class Journal(Ledger):
         super().set_aside(rows, fate, reason)
 
     def close(self, before_s: float) -> None:
+        self._mark_used()
         old = self._known_s < before_s
         page = {"account": self._account[old], "verdict": self._verdict[old], "turn": self._turn[old]}
         self._pages.append(packed(pa.table(page)))

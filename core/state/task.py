@@ -92,17 +92,20 @@ class StateTask(Task):
             yield from rule.results(self.past[-1].time_s + self.interval_s, final=True)
 
     def _usable(self, batch: Measurements) -> Measurements:
-        readings = {name: each for name, each in batch.readings.items() if self.estimator.explains(name)}
-        for name in batch.readings.keys() - readings.keys():
-            self.ledger.set_aside(batch.readings[name].row, Fate.UNMATCHED, f"the estimator has no use for {name}")
+        readings = {}
+        for name, each in batch.readings.items():
+            if self.estimator.explains(name):
+                readings[name] = each
+                self.ledger.use(each.row)
+            else:
+                self.ledger.set_aside(each.row, Fate.UNMATCHED, f"the estimator has no use for {name}")
         if len(trips := batch.traversals):
             driven = np.array([metres.sum() >= SHORTEST_TRIP_M for _, metres in paths(trips, self.cells)], bool)
             driven &= trips.duration_s > 0
             self.ledger.set_aside(trips.row[~driven], Fate.UNMATCHED, NO_WAY)
             trips = trips[driven]
-        usable = Measurements(readings, trips)
-        self.ledger.use(np.concatenate([columns.row for columns in usable]))
-        return usable
+            self.ledger.use(trips.row)
+        return Measurements(readings, trips)
 
     def _report_oldest(self) -> Iterator[Result]:
         self.unreported -= 1

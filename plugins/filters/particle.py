@@ -37,11 +37,12 @@ class Particle(SampleFilter):
         carried, power_left = [self.members], 1.0
         for age in range(evidence.depth):
             carried.append(self.ring[self.slot(age)])
+        weights, least_effective = np.empty(self.count), self.settings.least_effective * self.count
         for rounds_left in range(self.settings.rounds - 1, -1, -1):
-            log_weights = log_likelihoods(evidence.values, evidence.variances, self.expected(evidence))
-            least_effective = self.settings.least_effective * self.count
-            power = power_left * tempering(power_left * log_weights, least_effective) if least_effective else power_left
-            survivors = residual_resample(weights_of(log_weights, power), self.rng)
+            fill_log_likelihoods(weights, evidence.values, evidence.variances, self.expected(evidence))
+            power = power_left * tempering(power_left * weights, least_effective) if least_effective else power_left
+            _from_logarithms(weights, power)
+            survivors = residual_resample(weights, self.rng)
             for values in carried:
                 _keep(values, survivors)
             power_left -= power
@@ -61,27 +62,28 @@ def tempering(log_weights: Array, least_effective: float) -> float:
     """The highest power of the likelihood, up to 1, that leaves enough particles effective."""
 
     def spare(log_power: float) -> float:
-        return effective_count(weights_of(log_weights, math.exp(log_power))) - least_effective
+        weights = log_weights.copy()
+        _from_logarithms(weights, math.exp(log_power))
+        return effective_count(weights) - least_effective
 
     return 1.0 if spare(0.0) >= 0 else math.exp(optimize.brentq(spare, -100.0, 0.0, xtol=0.01))
 
 
 @kernel
-def log_likelihoods(values: Array, variances: Array, expected: Array) -> Array:
-    logs = np.zeros(expected.shape[1])
+def fill_log_likelihoods(logs: Array, values: Array, variances: Array, expected: Array) -> None:
+    logs[:] = 0
     for j in range(len(values)):
         for k in range(len(logs)):
             logs[k] -= 0.5 / variances[j] * (values[j] - expected[j, k]) ** 2
-    return logs
 
 
 @kernel
-def weights_of(log_weights: Array, power: float) -> Array:
-    weights, highest = np.empty_like(log_weights), log_weights.max()
+def _from_logarithms(weights: Array, power: float) -> None:
+    """In place: the weights to that power, adding up to 1."""
+    highest = weights.max()
     for k in range(len(weights)):
-        weights[k] = exp(power * (log_weights[k] - highest))
+        weights[k] = exp(power * (weights[k] - highest))
     weights /= weights.sum()
-    return weights
 
 
 def effective_count(weights: Array) -> float:

@@ -41,15 +41,8 @@ class Speed(ObservationModel):
     def observe(self, measured: Readings, traffic: Traffic) -> Observation:
         own, cell = self.settings, traffic.cells.at(measured.link, measured.offset_m)
         errors = (own.free_error, own.jam_error, own.driver_error, own.probe_sd_kmh)
-        sd = _speed_errors(
-            measured.value,
-            measured.sd,
-            measured.doubt,
-            measured.samples,
-            measured.sensor,
-            traffic.free_speed_kmh[cell],
-            *errors,
-        )
+        sd, given = np.empty(len(cell)), (measured.value, measured.sd, measured.doubt, measured.samples)
+        _speed_errors(sd, *given, measured.sensor, traffic.free_speed_kmh[cell], *errors)
         return Observation(measured.value, sd, lambda each: each.at(each.speed_kmh, measured), cell, SPEED_OFFSET_KMH)
 
 
@@ -68,7 +61,8 @@ class Flow(ObservationModel):
         own, cell = self.settings, traffic.cells.at(measured.link, measured.offset_m)
         errors = (own.free_error, own.jam_error, own.count_variance)
         speeds_kmh = (traffic.at(traffic.speed_kmh, measured), traffic.free_speed_kmh[cell])
-        sd = _flow_errors(measured.value, measured.sd, measured.doubt, measured.duration_s, *speeds_kmh, *errors)
+        sd = np.empty(len(cell))
+        _flow_errors(sd, measured.value, measured.sd, measured.doubt, measured.duration_s, *speeds_kmh, *errors)
         return Observation(measured.value, sd, lambda each: each.at(each.flow_vph, measured), cell, FLOW_OFFSET_VPH)
 
 
@@ -108,6 +102,7 @@ def _error(scale: float, relative_variance: float, own_sd: float, doubt: float) 
 
 @kernel
 def _speed_errors(
+    errors: Array,
     kmh: Array,
     sd: Array,
     doubt: Array,
@@ -118,17 +113,16 @@ def _speed_errors(
     jam: float,
     driver: float,
     probe_kmh: float,
-) -> Array:
-    errors = np.empty(len(kmh))
+) -> None:
     for i in range(len(kmh)):
         scale, vehicles = kmh[i] + SPEED_OFFSET_KMH, USUAL_VEHICLES if np.isnan(samples[i]) else max(samples[i], 1.0)
         variance = (free + (jam - free) * _jam_share(kmh[i], free_kmh[i])) ** 2 + driver**2 / vehicles
         errors[i] = _error(scale, variance + (sensor[i] == NO_SENSOR) * (probe_kmh / scale) ** 2, sd[i], doubt[i])
-    return errors
 
 
 @kernel
 def _flow_errors(
+    errors: Array,
     vph: Array,
     sd: Array,
     doubt: Array,
@@ -138,14 +132,12 @@ def _flow_errors(
     free: float,
     jam: float,
     per_vehicle: float,
-) -> Array:
-    errors = np.empty(len(vph))
+) -> None:
     for i in range(len(vph)):
         scale = vph[i] + FLOW_OFFSET_VPH
         vehicles = scale * max(duration_s[i], 1.0) / 3600
         variance = (free + (jam - free) * _jam_share(kmh[i, 0], free_kmh[i])) ** 2 + per_vehicle / vehicles
         errors[i] = _error(scale, variance, sd[i], doubt[i])
-    return errors
 
 
 @kernel

@@ -122,18 +122,17 @@ class Witness(Stateful):
 
 
 def tempered(evidence: Evidence, foreseen: Moments, limit_sd: float) -> Evidence:
-    variances = _huber(evidence.values, evidence.variances, *foreseen, limit_sd)
+    variances = evidence.variances.copy()
+    _huber(evidence.values, variances, *foreseen, limit_sd)
     return Evidence(evidence.values, variances, evidence.expect, evidence.depth, evidence.locality)
 
 
 @kernel
-def _huber(values: Array, variances: Array, mean: Array, sd: Array, limit_sd: float) -> Array:
+def _huber(values: Array, variances: Array, mean: Array, sd: Array, limit_sd: float) -> None:
     """Huber's rule: a far measurement gets the variance at which it pulls no harder than one at the limit."""
-    wider = variances.copy()
     for j in range(len(values)):
         variance = variances[j] + sd[j] ** 2
-        wider[j] += max(abs(values[j] - mean[j]) / np.sqrt(variance) / limit_sd - 1, 0.0) * variance
-    return wider
+        variances[j] += max(abs(values[j] - mean[j]) / np.sqrt(variance) / limit_sd - 1, 0.0) * variance
 
 
 @kernel

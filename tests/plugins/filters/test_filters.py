@@ -164,7 +164,9 @@ def test_enkf_with_noise_means(analysis):
 
 
 def test_particle_weights_by_hand():
-    assert particle.log_likelihoods(np.array([3.0, 2]), np.array([3.0, 2]), np.zeros((2, 1))) == pytest.approx(-2.5)
+    logs = np.empty(1)
+    particle.fill_log_likelihoods(logs, np.array([3.0, 2]), np.array([3.0, 2]), np.zeros((2, 1)))
+    assert logs == pytest.approx(-2.5)
     weights = np.array([0.5, 0.3, 0.15, 0.05])
     assert particle.effective_count(weights) == pytest.approx(2.740, abs=1e-3)
     random = np.random.default_rng(0)
