@@ -1,4 +1,4 @@
-"""Names for the arrays that everything passes around, and the two ways to speed up work on them."""
+"""Names for the arrays that everything passes around, and the ways to speed up work on them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True}
 _REMEMBERED = 16  # a few sets of sensors for each quantity
 
 
@@ -20,11 +21,21 @@ def kernel(function: Function) -> Function:
     """Compile with numba, cached on disk: beside the source, else in the user's cache folder, else not at all."""
     import numba
 
-    options = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable folder for the cache
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A part of a kernel that is compiled only within it.
+
+    Numba optimises a called kernel once alone and again within its caller. The process that compiled them runs the
+    one and later processes the other, and they may round differently, which shows in single precision.
+    """
+    import numba
+
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def remembering(function: Function) -> Function:

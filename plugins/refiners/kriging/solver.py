@@ -9,7 +9,7 @@ import numpy as np
 from roadfuse.core.measurements import NO_SENSOR
 from roadfuse.core.numerics.elementary import exp
 from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
-from roadfuse.networks.arrays import Array, kernel
+from roadfuse.networks.arrays import Array, inlined, kernel
 
 CANDIDATES = 3  # times as many data as are wanted, on each side along the road, are those to choose from
 FARTHEST_M = 30_000.0
@@ -103,7 +103,7 @@ def krige(
     return estimates, variances
 
 
-@kernel
+@inlined
 def _nearest(
     data: Points, from_m: float, to_m: float, time_s: float, left_out: int, shape: Covariance, most: int
 ) -> Array:
@@ -156,7 +156,7 @@ def _put(points: Array, place: int, given: Points, which: int, x_m: float, time_
     points[2, place] = given.station[which]
 
 
-@kernel
+@inlined
 def _covariances(points: Array, rows: int, columns: int, shape: Covariance, table: Array) -> None:
     """Of the first points with those from themselves on, in whole registers. The rest is zero."""
     table[:rows] = 0
@@ -181,7 +181,7 @@ def _covariances(points: Array, rows: int, columns: int, shape: Covariance, tabl
             )
 
 
-@kernel
+@inlined
 def _eliminate(table: Array, rows: int) -> None:
     """Turn the first rows into those of Cholesky's upper factor. What lies left of the diagonal is meaningless."""
     order, factors = np.arange(rows), np.empty(rows, real)

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -53,6 +57,23 @@ def test_the_nearest_are_those_that_a_stable_sort_puts_first(distances, most):
     distances = np.array(distances, float)
     wanted = np.argsort(distances, kind="stable")[: min(most, np.isfinite(distances).sum())]
     assert list(_least(distances, most)) == sorted(wanted)
+
+
+KRIGE_AND_PRINT = """
+import numpy as np
+from roadfuse.plugins.refiners.kriging.regimes import regimes
+from roadfuse.plugins.refiners.kriging.solver import Points, krige
+x_m, time_s, values = np.random.default_rng(0).uniform(0, [[3000], [400], [100]], (3, 80))
+data, shape = Points(np.sort(x_m), time_s, np.arange(80)), regimes(30, 100, 18)[0].speed
+found = krige(data, values[None], np.full(80, 9.0), data, np.array([[0, 80]]), np.array([-1]), shape, 48)
+print(np.vstack(found).tolist())
+"""
+
+
+def test_the_process_that_compiles_the_solver_gets_the_numbers_of_later_ones(tmp_path):
+    command, cache = [sys.executable, "-c", KRIGE_AND_PRINT], {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, later = (subprocess.check_output(command, env=os.environ | cache).split() for _ in range(2))
+    assert np.array_equal(first, later)
 
 
 def waves_kmh(x_m, time_s):
