@@ -10,9 +10,7 @@ from scipy import sparse
 from roadfuse.core.numerics.sparse_rows import Rows, product, rows_of
 from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
 from roadfuse.core.numerics.turning import turn
-from roadfuse.networks.arrays import Array, kernel
-
-index: Any = np.uint64  # unsigned, it needs no check for counting from the end, which can double a loop's time
+from roadfuse.networks.arrays import Array, index, kernel
 
 
 class Sparse(NamedTuple):

@@ -2,10 +2,12 @@
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
+from filters import cpu_s
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -13,7 +15,7 @@ from roadfuse.networks.paths import Zones, likely_paths
 from roadfuse.plugins.od.lag_filter import LagFilter
 
 PATHS, BLOCKS, READERS, ORIGINS = 358, 11, 48, 12  # the urban paper's size
-STEPS, RIVAL_STEPS = 20, 1  # FilterPy is timed on a slice: each step costs it the same
+STEPS = 5  # in turns, and the median counts: each step costs the same
 
 
 def path_flow_filter():
@@ -30,24 +32,20 @@ def path_flow_filter():
         ours.predict([0.9], noise)
         ours.update(rows, measured, np.ones(len(measured)))
 
-    work = [measurements() for _ in range(STEPS + RIVAL_STEPS)]
-    began = time.process_time()
-    for rows, measured in work[:STEPS]:
-        step(rows, measured)
-    ours_s = (time.process_time() - began) / STEPS
-
+    for _ in range(BLOCKS):  # so that every lag is filled
+        step(*measurements())
     theirs, shift = KalmanFilter(size, READERS + ORIGINS), np.eye(BLOCKS, k=-1)
     shift[0, 0] = 0.9
     theirs.F, theirs.Q, theirs.x = np.kron(shift, np.eye(PATHS)), np.zeros((size, size)), ours.state.reshape(-1, 1)
     theirs.Q[:PATHS, :PATHS] = noise
-    theirs.P = np.roll(ours._covariance, -ours._newest * PATHS, axis=(0, 1))
-    began = time.process_time()
-    for rows, measured in work[STEPS:]:
+    theirs.P = np.roll(np.tril(ours._covariance) + np.tril(ours._covariance, -1).T, -ours._newest * PATHS, axis=(0, 1))
+
+    def their_step(rows, measured):
         theirs.predict()
         theirs.update(measured[:, None], H=rows.toarray())
-    theirs_s = (time.process_time() - began) / RIVAL_STEPS
-    for rows, measured in work[STEPS:]:
-        step(rows, measured)
+
+    work = [measurements() for _ in range(STEPS)]
+    ours_s, theirs_s = np.median([[cpu_s(partial(side, *each)) for side in (step, their_step)] for each in work], 0)
     np.testing.assert_allclose(ours.state.ravel(), theirs.x.ravel(), atol=1e-8)
     np.testing.assert_allclose(ours.covariance(0), theirs.P[:PATHS, :PATHS], atol=1e-8)
     return ours_s, theirs_s

@@ -15,6 +15,7 @@ import od
 import reading
 import store
 from table import HEAD, Row
+from threadpoolctl import threadpool_info
 
 
 def filter_rows(_quick):
@@ -22,7 +23,7 @@ def filter_rows(_quick):
 
 
 def od_rows(_quick):
-    slices = (f"{od.STEPS} steps (rival: {od.RIVAL_STEPS})", "1 h")
+    slices = (f"{od.STEPS} steps", "1 h")
     return (Row(*row, timed=timed) for row, timed in zip(od.measure(), slices, strict=True))
 
 
@@ -48,7 +49,10 @@ def main():
     chosen = parser.parse_args()
     if unknown := set(chosen.groups) - set(GROUPS):
         parser.error(f"no group is named {min(unknown)!r}; there are {', '.join(GROUPS)}")
-    print(__doc__, HEAD, sep="\n\n", flush=True)
+    blas = {
+        each.get("architecture") or each["internal_api"] for each in threadpool_info() if each["user_api"] == "blas"
+    }
+    print(__doc__, f"BLAS kernels, which set FilterPy's speed: {', '.join(sorted(blas))}", HEAD, sep="\n\n", flush=True)
     for name in chosen.groups or GROUPS:
         for row in GROUPS[name](chosen.quick):
             print(row, flush=True)

@@ -9,7 +9,7 @@ import numpy as np
 from roadfuse.core.measurements import NO_SENSOR
 from roadfuse.core.numerics.elementary import exp
 from roadfuse.core.numerics.strips import STRIP_BYTES, fill_strip
-from roadfuse.networks.arrays import Array, inlined, kernel
+from roadfuse.networks.arrays import Array, index, inlined, kernel
 
 CANDIDATES = 3  # times as many data as are wanted, on each side along the road, are those to choose from
 FARTHEST_M = 30_000.0
@@ -18,7 +18,6 @@ LEAST_NOISE = 0.04  # a variance, well above what rounding adds to the covarianc
 HALVINGS = 20  # in the search for the nearest; distances that it has not told apart by then count as equal
 
 real: Any = np.float32  # of the covariances; its rounding moves an estimate by about 0.001 km/h
-index: Any = np.uint64  # unsigned, it needs no check for counting from the end, so loops vectorise
 LANES, STRIP = 16, STRIP_BYTES // 4  # values in a vector register, and in a strip
 
 

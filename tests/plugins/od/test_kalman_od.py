@@ -78,13 +78,14 @@ def test_the_lag_filter_equals_filterpy(coefficients):
     theirs.F, theirs.P, theirs.Q = np.kron(shift, np.eye(size)), 0 * theirs.P, 0 * theirs.Q
     for _ in range(9):
         theirs.Q[:size, :size] = noise = np.cov(random.normal(size=(size, 8)))
-        rows, measured = random.random((2, size * blocks)), random.normal(size=2)
+        rows, measured = np.maximum(random.normal(size=(2, size * blocks)), 0), random.normal(size=2)  # half are zero
         ours.predict(coefficients, noise)
         ours.update(sparse.csr_array(rows), measured, np.ones(2))
         theirs.predict()
         theirs.update(measured[:, None], H=rows)
     assert ours.state.ravel() == pytest.approx(theirs.x.ravel())
-    assert ours.covariance(1) == pytest.approx(theirs.P[size : 2 * size, size : 2 * size])
+    for lag in range(blocks):
+        assert ours.covariance(lag) == pytest.approx(theirs.P.reshape(blocks, size, blocks, size)[lag, :, lag])
 
 
 def test_counts_that_history_explains_leave_no_deviation():
