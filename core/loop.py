@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
@@ -43,7 +44,7 @@ class Lane(Stateful):
     def __init__(self, task: Task, start_s: float) -> None:
         self.task, self.clock_s = task, start_s
         self._waiting = Measurements()  # ordered; what the clock has passed is cleared out when more arrives
-        self._known_s: dict[int, Array] = {}  # by the id of its columns
+        self._known_s: dict[int, memoryview] = {}  # by the id of its columns
         self._arrived: list[Measurements] = []
 
     @property
@@ -54,17 +55,17 @@ class Lane(Stateful):
         self._arrived.append(batch.apply(lambda each: each[each.known_s > self.clock_s - self.task.patience_s]))
 
     def step(self) -> list[Result]:
-        edges_s = [self.clock_s, self.next_end_s]
+        since_s, until_s = self.clock_s, self.next_end_s
         if self._arrived:
             rest = self._waiting.apply(lambda each: each[each.known_s > self.clock_s])
             self._waiting = Measurements.join([rest, *self._arrived]).apply(Columns.ordered)
-            self._arrived, self._known_s, edges_s[0] = [], {}, -np.inf  # what came late is due now
-        self.clock_s = self.next_end_s
+            self._arrived, self._known_s, since_s = [], {}, -np.inf  # what came late is due now
+        self.clock_s = until_s
 
         def due(columns: Columns) -> Columns:
-            if id(columns) not in self._known_s:
-                self._known_s[id(columns)] = columns.known_s
-            return columns[slice(*self._known_s[id(columns)].searchsorted(edges_s, "right").tolist())]
+            if (known := self._known_s.get(id(columns))) is None:
+                known = self._known_s[id(columns)] = memoryview(columns.known_s)
+            return columns[bisect(known, since_s) : bisect(known, until_s)]
 
         return list(self.task.step(self._waiting.apply(due), self.clock_s))
 

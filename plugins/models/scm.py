@@ -20,6 +20,8 @@ from roadfuse.plugins.models.nodes import receive, send
 REFERENCE_STEP_S = 10.0  # the paper's step, for which inertia and noise are given
 TRACE_VPKM = 1e-6  # so few vehicles at the free speed give an empty cell that speed
 
+Arrays = tuple[Array, ...]  # a kernel takes a plain tuple several times quicker than a named one
+
 
 class Rules(NamedTuple):
     """For one length of step. The noises are standard deviations."""
@@ -75,10 +77,10 @@ class Compositional(TrafficModel):
     ) -> Motion:
         noise = np.zeros((1, *states.shape), np.float32) if rng is None else normal(rng, steps, *states.shape)
         states, means = states.copy(), np.zeros(states.shape, states.dtype)
-        _advance(states, means, conditions, *self._fixed(step_s, states.dtype, states.shape[2]), noise, steps)
+        _advance(states, means, tuple(conditions), *self._fixed(step_s, states.dtype, states.shape[2]), noise, steps)
         return Motion(states, means[0], means[1])
 
-    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Connections, Array, Array, Array]:
+    def _for_step(self, step_s: float, dtype: np.dtype[Any], batch: int) -> tuple[Arrays, Array, Array, Array]:
         """The connections, the order of the cells, hours per km and lanes by cell and member, and the rules."""
         own, share = self.settings, step_s / REFERENCE_STEP_S
         rules = (
@@ -93,15 +95,16 @@ class Compositional(TrafficModel):
             own.speed_noise_kmh * share**0.5,
         )
         by_cell = np.array([step_s / 3.6 / self.cells.length_m, self.cells.lanes], dtype)
-        return self.cells.connections, self._downstream_first, by_cell.repeat(batch, axis=1), np.array(rules, dtype)
+        ways = tuple(self.cells.connections)
+        return ways, self._downstream_first, by_cell.repeat(batch, axis=1), np.array(rules, dtype)
 
 
 @kernel
 def _advance(
     states: Array,
     means: Array,
-    given: Conditions,
-    ways: Connections,
+    conditions: Arrays,
+    connections: Arrays,
     order: Array,
     by_member: Array,
     values: Array,
@@ -113,6 +116,7 @@ def _advance(
     So each cell is first taken to feed only the next, and junctions and ends are then put right. The stages are inner
     functions because a call to another kernel would count references to every array it is given.
     """
+    given, ways = Conditions(*conditions), Connections(*connections)
     rules = Rules(values[0], values[1], values[2], values[3], values[4], values[5], values[6], values[7], values[8])
     real, batch, size, a = states.dtype.type, states.shape[2], states[0].size, exponent(given)
     work, split, share = np.empty((7, *states.shape[1:]), states.dtype), given.split, real(0.5 / steps)

@@ -7,7 +7,7 @@ times would ruin the estimate in between, so it is added where and when the data
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -68,7 +68,7 @@ class Surprise:
         cells, parameters, layout = system.model.cells, system.parameters, system.parameters.layout
         self._limits_sd = (system.own.surprise_sd, system.own.outlier_sd)
         self._height = len(system.places) + len(system.output_places)
-        self._road = Road(
+        road = Road(
             cells.first[cells.corridor],
             (cells.first + cells.counts - 1)[cells.corridor],
             cells.span_m,
@@ -82,6 +82,7 @@ class Surprise:
             parameters.learns,
             coarseness(parameters.interval_s),
         )
+        self._road = tuple(road)  # which a kernel takes quicker than a named one
 
     def perturbation(
         self,
@@ -101,7 +102,7 @@ class Surprise:
 
 @kernel
 def _spread(
-    road: Road,
+    fixed: tuple[Any, ...],
     surprise_sd: float,
     outlier_sd: float,
     state: Array,
@@ -119,7 +120,7 @@ def _spread(
     others: Array,
     shift: Array,
 ) -> tuple[tuple[Array, Array, Array], int] | None:
-    seen = Seen(cells, values, values - foreseen, np.sqrt(variances + foreseen_sd**2))
+    road, seen = Road(*fixed), Seen(cells, values, values - foreseen, np.sqrt(variances + foreseen_sd**2))
     flowing, unqueued, count = np.zeros(len(predicted_kmh), np.bool_), np.empty_like(speeds), 0
     for row in speeds:
         cell = cells[row]
