@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from roadfuse.networks.arrays import Array
 
@@ -32,4 +32,18 @@ def smooth(corridor: Array, x_m: Array, width_m: float) -> sparse.csr_array:
 
 def two_scales(corridor: Array, x_m: Array, width_m: float) -> sparse.csr_array:
     narrow, broad = smooth(corridor, x_m, width_m), smooth(corridor, x_m, 4 * width_m)
-    return sparse.hstack([narrow * np.sqrt(1 - BROAD_SHARE), broad * np.sqrt(BROAD_SHARE)], format="csr")
+    bumps = sparse.hstack([narrow * np.sqrt(1 - BROAD_SHARE), broad * np.sqrt(BROAD_SHARE)], format="csr")
+    if bumps.shape[1] <= len(x_m):
+        return bumps
+    # Long cells have several bumps each, and one draw a cell gives the same covariance for less.
+    factor = _cholesky(bumps @ bumps.T)
+    return factor if factor.nnz < bumps.nnz else bumps
+
+
+def _cholesky(covariance: sparse.csr_array) -> sparse.csr_array:
+    lower = sparse.tril(covariance, format="coo")
+    bands = np.zeros(((lower.row - lower.col).max() + 1, lower.shape[0]))
+    bands[lower.row - lower.col, lower.col] = lower.data
+    bands[0] += 1e-9  # points close together leave it singular
+    factor = (linalg.cholesky_banded(bands, lower=True), -np.arange(len(bands)))
+    return sparse.dia_array(factor, shape=lower.shape).tocsr()
