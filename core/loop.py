@@ -64,7 +64,7 @@ class Lane(Stateful):
 
         def due(columns: Columns) -> Columns:
             if (known := self._known_s.get(id(columns))) is None:
-                known = self._known_s[id(columns)] = memoryview(columns.known_s)
+                known = self._known_s[id(columns)] = columns.known_s.data
             return columns[bisect(known, since_s) : bisect(known, until_s)]
 
         return list(self.task.step(self._waiting.apply(due), self.clock_s))
